@@ -1,0 +1,91 @@
+"""What the engine asks of features and of samples, whatever their format."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+# The size to aim for where a reader is free to choose: large enough to hide Python, small enough to stay in cache.
+TILE_BYTES = 8 * 2**20
+
+# A boolean column of joined samples: false for a row of the features that no sample matched.
+MATCHED = "\0matched"
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A decoded rectangle of a block. `row` and `column` place its corner in the whole matrix.
+
+    `values` is samples × features: a NumPy array (native byte order; float64, float32, integer or boolean; C or
+    column order, a view will do; NaN where missing) or a SciPy CSR or CSC array without duplicate entries.
+    """
+
+    row: int
+    column: int
+    values: Any
+
+
+# Yields a block's tiles band by band: the tiles of a band share their rows, and bands ascend. The argument marks
+# the block's wanted columns; tiles that hold none of them need not be read. A reader can be called many times, is
+# small when pickled, starts no threads, and never overwrites a tile that it has yielded.
+TileReader = Callable[[np.ndarray], Iterator[Tile]]
+
+# Yields consecutive tables that together hold exactly the rows asked for. The same rules apply.
+SampleReader = Callable[[], Iterator[pa.Table]]
+
+
+class FeatureSource(ABC):
+    """An n × d matrix of features."""
+
+    description: str  # for people, such as "Zarr 3, float32, chunks of 10,000 × 500"
+    shape: tuple[int, int]
+    # Where a block may start or end without decoding a chunk twice: ascending, from 0 to n or d. None: anywhere.
+    row_edges: np.ndarray | None
+    column_edges: np.ndarray | None
+    cell_bytes: float  # decoded bytes a cell; for sparse data, the average over all cells
+    band_rows: int  # the most rows in one tile
+    in_memory: bool = False  # reading again costs nothing, so there is no gain in holding tiles
+
+    @abstractmethod
+    def names(self, start: int, stop: int) -> pa.Array:
+        """The names of features start to stop, as strings."""
+
+    @abstractmethod
+    def reader(self, rows: range, columns: range) -> TileReader:
+        """A reader of one block. A source over a Dask collection returns a `Delayed` that gives the reader."""
+
+    @abstractmethod
+    def reading_bytes(self, rows: int, columns: int) -> int:
+        """An upper bound on the memory that the reader of such a block holds at one time, buffers included."""
+
+    def positions(self, start: int, stop: int) -> np.ndarray:
+        """Where these features stand in the input, counting columns that were left out."""
+        return np.arange(start, stop)
+
+
+class SampleSource(ABC):
+    """Responses and covariates, row for row with the features.
+
+    Columns are numeric, boolean, string or dictionary; null and NaN both mean missing.
+    """
+
+    description: str
+    rows: int
+    schema: pa.Schema
+    row_edges: np.ndarray | None  # as for features
+
+    @abstractmethod
+    def reader(self, rows: range, columns: Sequence[str]) -> SampleReader:
+        """A reader of these rows, which may start and end anywhere. It may be `Delayed`, as for features."""
+
+
+def default_names(positions: np.ndarray) -> pa.Array:
+    """x0, x1, ... for features that have no names."""
+    import pyarrow.compute as pc
+
+    return pc.binary_join_element_wise("x", pa.array(positions).cast(pa.string()), "")
