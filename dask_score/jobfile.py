@@ -1,0 +1,155 @@
+"""Loading a job from a file or a mapping, and describing it without its secrets."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from dask_score import config
+from dask_score.config import Job
+from dask_score.errors import InputError
+from dask_score.jobcheck import section_at, test_names, validated
+from dask_score.jobyaml import MAX_BYTES, Key, read_yaml, scalar
+from dask_score.storage import Location, is_url, redact
+
+__all__ = ["describe_job", "job_schema", "load_job", "test_names", "validated"]
+
+
+def load_job(job: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence[str] = ()) -> tuple[Job, Location]:
+    """The job with absolute paths, and the folder they start at: the job file's, or the working directory.
+
+    Each override is KEY=VALUE with a dotted key, and acts as if it were typed in the file.
+    """
+    data, places, folder = (job, {}, Location(os.getcwd())) if isinstance(job, Mapping) else _read(os.fspath(job))
+    for override in overrides:
+        key, value = _parse_override(override)
+        data = _with_value(data, key, value)
+        places = {other: place for other, place in places.items() if other[: len(key)] != key} | {key: "--set"}
+    return _with_absolute_paths(validated(Job, data, places), folder), folder
+
+
+def describe_job(job: Job) -> dict[str, Any]:
+    """The job as JSON values, without anything that may hold a secret."""
+    private: Any = {"storage_options": True, "batch": True, "cluster": {"options", "tls"}}
+    return _redacted(job.model_dump(exclude=private))
+
+
+def job_schema() -> dict[str, Any]:
+    """The JSON Schema of a job file, short forms included."""
+    schema = Job.model_json_schema()
+    for name, section in [("Job", schema), *schema["$defs"].items()]:
+        for key, field in section["properties"].items():
+            field.pop("title", None)
+            if isinstance(field.get("default"), dict):
+                del field["default"]
+            if key not in section.get("required", ()) and {"type": "null"} not in field.get("anyOf", ()):
+                notes = {note: field.pop(note) for note in ("description", "default") if note in field}
+                section["properties"][key] = {"anyOf": [field, {"type": "null"}], **notes}
+        if short_key := getattr(config, name).short_key:
+            schema["$defs"][name] = {"anyOf": [section, {"$ref": f"#/$defs/{name}/anyOf/0/properties/{short_key}"}]}
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema, "title": "dask-score job"}
+
+
+def _read(path: str) -> tuple[Mapping[str, Any], dict[Key, str], Location]:
+    file = Location(os.path.expanduser(path))
+    try:
+        with file.open() if is_url(path) else open(file.path, "rb") as stream:
+            content = stream.read(MAX_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError(f"{file}: there is no such job file. `dask-score simulate demo` writes an example.") from None
+    except IsADirectoryError:
+        raise InputError(f"{file} is a folder. Name the job file, such as {file / 'job.yaml'}.") from None
+    except OSError as error:
+        raise InputError(f"{file}: cannot read the job file: {error.strerror or type(error).__name__}.") from None
+    data, places = read_yaml(content, str(file))
+    if not isinstance(data, dict):
+        raise InputError(f"{file} is not a job file: it needs the keys `features:`, `responses:` and `output:`.")
+    if not file.is_local:
+        folder = path.partition("?")[0].rpartition("/")[0]
+    elif os.path.isfile(file.path) and not file.path.startswith(("/dev/stdin", "/dev/fd/")):
+        folder = _absolute(os.path.dirname(file.path), os.getcwd())
+    else:  # a pipe has no folder of its own
+        folder = os.getcwd()
+    return data, {(): str(file), **places}, Location(folder)
+
+
+def _parse_override(override: str) -> tuple[Key, Any]:
+    name, equals, text = (part.strip() for part in override.partition("="))
+    if not equals or not re.fullmatch(r"[^.:]+(\.[^.:]+)*", name):
+        start = re.split(r"[^\w.]", name)[0]  # what follows may be a secret
+        raise InputError(f"--set {start}: expected KEY=VALUE, as in --set select.alpha=0.01.")
+    key: Key = tuple(name.split("."))
+    if response := re.fullmatch(r"responses\.(.+?)(?:\.(family|event))?", name):  # a column's name may have dots
+        key = ("responses", *filter(None, response.groups()))
+    if text.startswith(("[", "{", "'", '"')):
+        return key, read_yaml(os.fsencode(text), f"--set {name}", key)[0]
+    return key, scalar(text, key)
+
+
+def _with_value(data: Any, key: Key, value: Any, depth: int = 0) -> Any:
+    """A copy of the data with the value at the key. Aliased and the caller's own mappings stay as they are."""
+    if depth == len(key):
+        return value
+    if isinstance(data, config.Section):
+        data = {name: getattr(data, name) for name in data.model_fields_set}
+    if not isinstance(data, Mapping):
+        section = section_at(Job, key[:depth])
+        data = {section.short_key: data} if section and section.short_key else {}
+    changed = {**data, key[depth]: _with_value(data.get(key[depth]), key, value, depth + 1)}
+    if value is None and depth == len(key) - 1:
+        del changed[key[depth]]
+    return changed
+
+
+def _with_absolute_paths(job: Job, folder: Location) -> Job:
+    def resolve(path: str) -> str:
+        if is_url(path):
+            return path
+        if variable := re.match(r"\$(\w+|\{\w+\})(?=/|$)", path):
+            if not (start := os.environ.get(variable[1].strip("{}"))):
+                raise InputError(
+                    f"The path {path!r} starts with {variable[0]}, which is not set. Set it, or spell it out."
+                )
+            path = start + path[variable.end() :]
+        path = os.path.expanduser(path)
+        if is_url(path):
+            return path
+        return _absolute(path, folder.path) if folder.is_local or os.path.isabs(path) else (folder / path).url
+
+    def resolved(section: Any, *keys: str) -> Any:
+        paths = {key: path for key in keys if (path := getattr(section, key))}
+        update = {key: resolve(path) if isinstance(path, str) else [*map(resolve, path)] for key, path in paths.items()}
+        return section.model_copy(update=update)
+
+    cluster = resolved(job.cluster, "scheduler_file")
+    folders = ("log_directory", "shared_temp_directory")  # `local_directory` is for the worker's shell to expand
+    options = {
+        key: resolve(str(value)) if key in folders and value else value for key, value in cluster.options.items()
+    }
+    tls = cluster.tls and resolved(cluster.tls, "ca_file", "cert", "key")
+    return resolved(job, "output").model_copy(
+        update={
+            "features": resolved(job.features, "path"),
+            "samples": resolved(job.samples, "path"),
+            "cluster": cluster.model_copy(update={"options": options, "tls": tls}),
+            "batch": resolved(job.batch, "python") if "/" in (job.batch.python or "") else job.batch,
+        }
+    )
+
+
+def _absolute(path: str, folder: str) -> str:
+    before, parent, after = os.path.join(folder, path, "").rpartition("/../")
+    # Above a symbolic link is the parent of its target, which only the file system knows.
+    return os.path.normpath(os.path.join(os.path.realpath(before + parent), after) if parent else after)
+
+
+def _redacted(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _redacted(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_redacted(item) for item in value]
+    if isinstance(value, float) and abs(value) == float("inf"):
+        return str(value)  # JSON has no infinity
+    return redact(value) if isinstance(value, str) else value
