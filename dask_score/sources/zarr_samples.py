@@ -1,0 +1,160 @@
+"""Responses and covariates from a Zarr group: its 1-D arrays, AnnData's obs, or the columns of a converted table."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dask_score.errors import InputError, listing, suggestion
+from dask_score.sources.base import TILE_BYTES, SampleReader, SampleSource
+from dask_score.sources.zarr_array import open_array
+from dask_score.sources.zarr_columns import Positions
+from dask_score.sources.zarr_dense import DenseMatrix, DenseReader, open_dense
+from dask_score.sources.zarr_inventory import Inventory, Listing
+from dask_score.sources.zarr_layout import default_matrix, frame, named_columns, stored_shape
+from dask_score.sources.zarr_nodes import FEATURE_NAMES, MATRIX, Node, open_root
+from dask_score.sources.zarr_vectors import PIECE_ROWS, Vector, open_vector, values_node
+from dask_score.storage import Location
+
+
+@dataclass(frozen=True)
+class _Columns:
+    names: tuple[str, ...]
+    vectors: dict[str, Vector]
+    matrix: DenseMatrix | None
+    positions: dict[str, int]  # of the columns that lie in the matrix, ascending
+
+
+@dataclass(frozen=True)
+class _ColumnReader:
+    columns: _Columns
+    rows: range
+
+    def __call__(self) -> Iterator[pa.Table]:
+        columns, rows = self.columns, self.rows
+        step = max(min(PIECE_ROWS, 2 * TILE_BYTES // (8 * len(columns.names) or 1)), 1)
+        if columns.matrix is not None:
+            step = max(step // columns.matrix.chunk_shape[0], 1) * columns.matrix.chunk_shape[0]
+        pieces = {name: vector.pieces(rows, step) for name, vector in columns.vectors.items()}
+        for start in range(rows.start, rows.stop, step):
+            piece = range(start, min(start + step, rows.stop))
+            arrays = {name: next(piece_of) for name, piece_of in pieces.items()} | self._from_matrix(piece)
+            # Selecting from a table with one more column keeps the count of rows when no column is asked for.
+            yield pa.table({"\0": pa.nulls(len(piece)), **arrays}).select(list(columns.names))
+
+    def _from_matrix(self, rows: range) -> dict[str, pa.Array]:
+        matrix, positions = self.columns.matrix, self.columns.positions
+        if matrix is None:
+            return {}
+        values = np.empty((len(rows), len(positions)), matrix.unpack.dtype, order="F")
+        reader = DenseReader(matrix, rows, 0, Positions.pack(np.array(list(positions.values()))))
+        for tile in reader(np.ones(len(positions), bool)):
+            (height, width), top = tile.values.shape, tile.row - rows.start
+            values[top : top + height, tile.column : tile.column + width] = tile.values
+        return {name: pa.array(column) for name, column in zip(positions, values.T, strict=True)}
+
+
+class ZarrSamples(SampleSource):
+    def __init__(self, root: Node, nodes: dict[str, Node], rows: int) -> None:
+        self._root = root
+        self._listings: dict[str, Listing] = {}
+        self._opened: dict[tuple[str, ...], _Columns] = {}
+        self._nodes, fields = nodes, []
+        for name, node in nodes.items():
+            with suppress(InputError):  # a column that no job names, such as one of dates, must not stop the job
+                fields.append(pa.field(name, open_vector(node, open_array).type))
+        self._matrix_names = pa.array([], pa.string())
+        if root.conversion is not None and root.conversion.get("named_columns"):
+            self._matrix_names = open_vector(root.require(FEATURE_NAMES), open_array).whole()
+            dtype = pa.from_numpy_dtype(open_array(root.require(MATRIX)).dtype)
+            fields += [pa.field(name, dtype) for name in self._matrix_names.to_pylist() if name not in nodes]
+        self.description = str(root.location)
+        self.rows = rows
+        self.schema = pa.schema(fields)
+        self.row_edges = None
+
+    def reader(self, rows: range, columns: Sequence[str]) -> SampleReader:
+        names = tuple(columns)
+        if names not in self._opened:
+            self._opened[names] = self._open(names, Inventory("ignore", self._listings))
+        return _ColumnReader(self._opened[names], rows)
+
+    def fingerprint(self, columns: Sequence[str]) -> str:
+        inventory = Inventory("ignore", self._listings)
+        inventory.note(self._open(sorted(columns), inventory).positions, sorted(columns))
+        return inventory.fingerprint
+
+    def warnings(self, columns: Sequence[str], absent_chunks: str) -> list[str]:
+        """Count the absent chunks of these columns. With "error", raise InputError if there are any."""
+        inventory = Inventory(absent_chunks, self._listings)
+        self._open(columns, inventory)
+        return inventory.warnings
+
+    def _open(self, names: Sequence[str], inventory: Inventory) -> _Columns:
+        vectors = {name: open_vector(self._nodes[name], inventory.open) for name in names if name in self._nodes}
+        others = [name for name in names if name not in vectors]
+        found = pc.index_in(pa.array(others, pa.string()), self._matrix_names).to_pylist()
+        if None in found:
+            name = others[found.index(None)]
+            hint = suggestion(name, self.schema.names) or f" It has {listing(self.schema.names)}."
+            raise InputError(f"{self.description} has no column {name!r} of {self.rows:,} samples.{hint}")
+        matrix = open_dense(self._root.require(MATRIX), False, inventory) if others else None
+        positions = {name: position for position, name in sorted(zip(found, others, strict=True))}
+        return _Columns(tuple(names), vectors, matrix, positions)
+
+
+def open_zarr_samples(location: Location, rows: int | None = None, *, transpose: bool = False) -> ZarrSamples:
+    """The columns of a group that have one entry for each sample.
+
+    Where the group is that of the features, `rows` and `transpose` say which of its axes holds the samples.
+    """
+    root = open_root(location)
+    if root.is_array:
+        raise InputError(
+            f"{location} is a single array, so it holds no responses. "
+            "Set `samples.path` to a table, or to a Zarr group of 1-D arrays."
+        )
+    if root.conversion is not None:
+        if transpose:
+            raise InputError(f"{location} was converted with samples as rows. Remove `features.transpose`.")
+        return ZarrSamples(root, named_columns(root), stored_shape(root.require(MATRIX))[0])
+    table = frame(root, MATRIX, int(transpose))
+    nodes = named_columns(table or root)
+    arrays = {name: array for name, node in nodes.items() if (array := values_node(node))}
+    if not arrays:
+        raise InputError(f"{location} holds no 1-D array. Set `samples.path` to the table that has the responses.")
+    path = None if table else default_matrix(root)
+    length, other_dimension = _sample_axis(root, list(arrays.values()), root.child(path or ""), rows, transpose)
+    along = {
+        name: nodes[name]
+        for name, array in arrays.items()
+        if stored_shape(array) == (length,) and (other_dimension is None or array.dimensions != (other_dimension,))
+    }
+    return ZarrSamples(root, along, length)
+
+
+def _sample_axis(
+    root: Node, arrays: Sequence[Node], matrix: Node | None, rows: int | None, transpose: bool
+) -> tuple[int, str | None]:
+    """The number of samples and, where xarray names it, the dimension of the features."""
+    lengths = Counter(stored_shape(array)[0] for array in arrays)
+    if matrix is not None:
+        shape, dimensions, axis = stored_shape(matrix), matrix.dimensions or (None, None), int(transpose)
+        if rows in (None, shape[axis]) and shape[axis] in lengths:
+            return shape[axis], dimensions[1 - axis] if dimensions[0] != dimensions[1] else None
+    if rows is not None and rows in lengths:
+        return rows, None
+    if len(lengths) > 1:
+        found = listing(f"{array.location.name}: {stored_shape(array)[0]:,}" for array in arrays)
+        raise InputError(
+            f"{root.location}: its 1-D arrays differ in length ({found})"
+            + (f" and none has {rows:,} entries" if rows else "")
+            + ". Keep the samples' arrays in a group of their own."
+        )
+    return next(iter(lengths)), None
