@@ -1,0 +1,83 @@
+"""Axes: each maps values to the interval from 0 to 1, and has ticks that fit a phone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dask_score.report.wording import tick_label
+
+KNEE = 10.0  # of −log₁₀ p; above it, the axis of a run with very small p-values is logarithmic
+_LINEAR_UP_TO = 40.0
+_SHARE_BELOW_KNEE = 0.45
+_LETTER_ON_PHONE = 0.032  # as a share of a plot's width
+
+
+@dataclass(frozen=True)
+class Scale:
+    title: str
+    place: Callable[[Any], Any]
+    tick_values: list[float]
+
+    @property
+    def ticks(self) -> list[tuple[float, str]]:
+        return [(float(self.place(value)), tick_label(value)) for value in self.tick_values]
+
+
+def round_step(least: float) -> float:
+    """The smallest of 1, 2 and 5 times a power of ten that reaches `least`."""
+    power = 10.0 ** math.floor(math.log10(least))
+    return next(factor * power for factor in (1, 2, 5, 10) if factor * power >= least * (1 - 1e-9))
+
+
+def linear(title: str, low: float, high: float, *, steps: float = 5, least_step: float = 0) -> Scale:
+    step = max(round_step((high - low) / steps), least_step)
+    multiples = range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)
+    stretch = 1 / (high - low)
+    return Scale(title, lambda value: (value - low) * stretch, [multiple * step for multiple in multiples])
+
+
+def significance(largest: float) -> Scale:
+    """−log₁₀ p. On a linear axis, one value in the thousands would flatten the threshold and the null features."""
+    if largest <= _LINEAR_UP_TO:
+        return linear("−log₁₀ p", 0, largest * 1.08, steps=7)
+    decades = math.log10(largest / KNEE) * 1.08
+    stretch = (1 - _SHARE_BELOW_KNEE) / decades
+
+    def place(value: Any) -> Any:
+        above = np.log10(np.maximum(value, KNEE) * (1 / KNEE))
+        return np.minimum(value, KNEE) * (_SHARE_BELOW_KNEE / KNEE) + above * stretch
+
+    factors = (1, 2, 5) if decades < 2.2 else (1,)
+    exponents = range(0, math.floor(decades) + 1, math.ceil(decades / 6))
+    above_knee = [KNEE * factor * 10.0**exponent for exponent in exponents for factor in factors]
+    ticks = [0, 2, 4, 6, 8, *(tick for tick in above_knee if place(tick) <= 1)]
+    return Scale(f"−log₁₀ p (log scale above {KNEE:.0f})", place, ticks)
+
+
+def effect(title: str, largest: float, typical: float) -> Scale:
+    """Symmetric about zero. Slopes depend on each feature's unit, so they can span many orders of magnitude."""
+    if typical == 0 or largest < 100 * typical:
+        reach = largest * 1.1 or 1.0
+        return linear(title, -reach, reach, steps=5.9)
+    top = math.floor(math.log10(largest))
+    # Single precision, in which the features are placed, bounds the range.
+    unit = max(typical, largest * 1e-12) / 2
+    stretch = 0.5 / (math.asinh(largest / unit) * 1.08)
+
+    def place(value: Any) -> Any:
+        return 0.5 + np.arcsinh(np.float32(value * (1 / unit))) * stretch
+
+    def fits(inner: float, outer: float) -> bool:
+        letters = (len(tick_label(-inner)) + len(tick_label(-outer))) / 2 + 1
+        return place(outer) - place(inner) > letters * _LETTER_ON_PHONE
+
+    ticks = [10.0**top]
+    for exponent in range(top - 1, top - 13, -1):
+        if fits(10.0**exponent, ticks[-1]) and fits(0, 10.0**exponent):
+            ticks.append(10.0**exponent)
+    return Scale(f"{title} (log scale)", place, [*(-tick for tick in ticks), 0, *reversed(ticks)])
