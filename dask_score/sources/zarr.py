@@ -71,7 +71,7 @@ def open_zarr(
     every = KeptColumns(matrix.shape[1], None if read_names is None else _checked_names(read_names(), location))
     read_ids = store.labels("id", spec.id, ids)
     reserved = [*reserved, spec.id] if spec.id and root.conversion else reserved
-    columns, warnings = keep_columns(every, spec.include, spec.exclude, reserved, location)
+    columns = keep_columns(every, spec.include, spec.exclude, reserved, location)
     inventory.note(spec.transpose, None if columns.kept is None else hashlib.sha256(columns.kept.data).hexdigest())
 
     kind = f"{'AnnData in ' if is_anndata(root) else ''}Zarr {node.document.get('zarr_format')}"
@@ -80,7 +80,7 @@ def open_zarr(
         features = DenseFeatures(matrix, columns, kind)
     else:
         features = SparseFeatures(matrix, columns, kind)
-    return ZarrInput(features, read_ids, inventory.fingerprint, inventory.warnings + warnings, read_names is not None)
+    return ZarrInput(features, read_ids, inventory.fingerprint, inventory.warnings, read_names is not None)
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_score.errors import InputError, suggestion
+from dask_score.errors import InputError, listing, suggestion
 from dask_score.sources.base import default_names
 
 # Default names are made this many at a time, so that ten million of them never sit in memory.
@@ -65,50 +66,71 @@ class KeptColumns:
 
 def keep_columns(
     every: KeptColumns, include: Sequence[str] | None, exclude: Sequence[str], reserved: Sequence[str], place: object
-) -> tuple[KeptColumns, list[str]]:
-    """Apply `include` and `exclude`, and leave out the reserved names. Returns the columns and any warnings."""
+) -> KeptColumns:
+    """The rules of `columns.choose_features`, without a Python string for each of millions of names."""
+    reserved = reserved if every.stored_names is not None else ()
     if include is None and not exclude and not reserved:
-        return every, []
-    keep, unmatched = (np.ones(len(every), bool), []) if include is None else _matching(every, include)
-    if unmatched:
-        hint = suggestion(unmatched[0], every.names(0, 50_000).to_pylist())
-        if every.stored_names is None:
-            hint = " Its features are called x0, x1, ...: name them with `features.names`."
-        raise InputError(f"{place}: {unmatched[0]!r} in `features.include` matches no feature.{hint or ' Remove it.'}")
-    excluded, unmatched = _matching(every, exclude)
-    keep &= ~excluded
-    if every.stored_names is not None:
-        keep &= ~_named(every, reserved)[0]
+        return every
+    keep = ~_by_name(every, reserved)[0]
+    if include is not None:
+        named, others = _by_name(every, include)
+        matched, unmatched = _by_pattern(every, others)
+        _refuse(unmatched, "features.include", every, place)
+        keep = named | (keep & matched)
+    named, others = _by_name(every, exclude)
+    # A misspelt name would leave in the very column that was to go.
+    _refuse([entry for entry in others if not _is_pattern(entry)], "features.exclude", every, place)
+    keep &= ~(named | _by_pattern(every, others)[0])
     if not keep.any():
-        raise InputError(f"{place}: no feature is left. Check `features.include` and `features.exclude`.")
-    warnings = [f"{place}: {entry!r} in `features.exclude` matches no feature." for entry in unmatched]
-    return KeptColumns(every.stored, every.stored_names, None if keep.all() else np.flatnonzero(keep)), warnings
+        raise InputError(
+            f"{place}: no column is left as a feature. Check `features.include`, `features.exclude` and the responses."
+        )
+    return KeptColumns(every.stored, every.stored_names, None if keep.all() else np.flatnonzero(keep))
 
 
-def _matching(columns: KeptColumns, entries: Sequence[str]) -> tuple[np.ndarray, list[str]]:
-    """Mark the columns that the entries match, and list the entries that match none. An exact name is no pattern."""
-    marks, found = _named(columns, entries)
-    patterns = {entry: _regex(entry) for entry in entries if entry not in found and re.search(r"[*?\[]", entry)}
-    for piece, names in _pieces(columns) if patterns else ():
-        for entry, regex in patterns.items():
-            try:
-                hits = pc.match_substring_regex(names, regex).to_numpy(zero_copy_only=False)
-            except pa.ArrowInvalid:  # such as the range [z-a], which matches nothing
-                continue
-            marks[piece] |= hits
-            if hits.any():
-                found.add(entry)
-    return marks, [entry for entry in entries if entry not in found]
+def _refuse(unmatched: Sequence[str], key: str, every: KeptColumns, place: object) -> None:
+    if not unmatched:
+        return
+    if every.stored_names is None:
+        hint = f" Its features are called x0 to x{every.stored - 1}; `features.names` gives them other names."
+    else:
+        some = every.names(0, 50_000).to_pylist()
+        hint = suggestion(unmatched[0], some) or f" Its first features are {listing(some[:5])}."
+    raise InputError(f"{key}: no column of {place} matches {unmatched[0]!r}.{hint}")
 
 
-def _named(columns: KeptColumns, entries: Sequence[str]) -> tuple[np.ndarray, set[str]]:
-    marks, found = np.zeros(len(columns), bool), set[str]()
-    wanted = pa.array(list(entries), pa.string())
-    for piece, names in _pieces(columns) if entries else ():
-        hits = pc.is_in(names, wanted)
-        marks[piece] = hits.to_numpy(zero_copy_only=False)
-        found.update(names.filter(hits).to_pylist())
-    return marks, found
+def _by_name(columns: KeptColumns, entries: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """Mark the columns with these names, and list the other entries. Case counts unless nothing fits that way."""
+    marks, left = np.zeros(len(columns), bool), list(entries)
+    for spell in (lambda names: names, lambda names: pc.utf8_lower(pc.utf8_trim_whitespace(names))):
+        wanted, found = spell(pa.array(left, pa.string())), set()
+        for piece, names in _pieces(columns) if left else ():
+            names = spell(names)
+            hits = pc.is_in(names, wanted)
+            marks[piece] |= hits.to_numpy(zero_copy_only=False)
+            found.update(names.filter(hits).to_pylist())
+        left = [entry for entry, name in zip(left, wanted.to_pylist(), strict=True) if name not in found]
+    return marks, left
+
+
+def _by_pattern(columns: KeptColumns, entries: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """As `_by_name`, for fnmatch patterns."""
+    marks, left = np.zeros(len(columns), bool), list(entries)
+    for ignore_case in (False, True):
+        patterns, found = {entry: _regex(entry) for entry in left if _is_pattern(entry)}, set()
+        for piece, names in _pieces(columns) if patterns else ():
+            for entry, regex in patterns.items():
+                with suppress(pa.ArrowInvalid):  # a range such as [z-a] matches nothing
+                    hits = pc.match_substring_regex(names, regex, ignore_case=ignore_case)
+                    if hits.true_count:
+                        marks[piece] |= hits.to_numpy(zero_copy_only=False)
+                        found.add(entry)
+        left = [entry for entry in left if entry not in found]
+    return marks, left
+
+
+def _is_pattern(entry: str) -> bool:
+    return any(mark in entry for mark in "*?[")
 
 
 def _pieces(columns: KeptColumns) -> Iterator[tuple[slice, pa.Array]]:

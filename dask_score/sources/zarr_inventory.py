@@ -117,7 +117,7 @@ def _absent_within_shards(array: ZarrArray, shards: np.ndarray, within: np.ndarr
     for start in range(0, len(shards), 32):
         keys = [array.key(shard) for shard in shards[start : start + 32].tolist()]
         for key, index, extent in zip(keys, array.shard_indexes(keys), within[start:], strict=False):
-            if index is not None and len(gaps := np.argwhere(index[(*map(slice, extent), 0)] == ABSENT)):
+            if index is not None and len(gaps := np.argwhere(index[..., 0][tuple(map(slice, extent))] == ABSENT)):
                 yield len(gaps), f"chunk {gaps[0].tolist()} of shard {key}"
 
 

@@ -1,0 +1,188 @@
+"""Writes the Zarr 3 group of a conversion. Every chunk is stored, and the completion mark comes last."""
+
+from __future__ import annotations
+
+import json
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dask_score.errors import InputError
+from dask_score.sources.base import TILE_BYTES
+from dask_score.sources.zarr_nodes import COLUMNS, CONVERSION_MARK, CONVERSION_VERSION, FEATURE_NAMES, MATRIX, find_node
+from dask_score.storage import Location
+
+_TALLEST_SQUARE_CHUNK = 8192
+_VECTOR_CHUNK = 2**16
+_WRITING_THREADS = 2
+
+
+def chunk_shape(rows: int | None, columns: int | None, itemsize: int, tallest: int = 2**18) -> tuple[int, int]:
+    """Chunks of about TILE_BYTES: tall enough that a chunk's summary is cheap beside it, and with little padding."""
+    cells = TILE_BYTES // itemsize
+    height = _evenly(rows, min(max(cells // (columns or cells), _TALLEST_SQUARE_CHUNK), tallest))
+    return height, _evenly(columns, min(cells // height, 2**16))
+
+
+def _evenly(size: int | None, most: int) -> int:
+    return most if size is None else -(-size // -(-size // most))
+
+
+class GroupWriter:
+    def __init__(self, location: Location, pool: ThreadPoolExecutor) -> None:
+        self._location, self._pool = location, pool
+        self._pending: deque[Future[None]] = deque()
+        self.columns: dict[str, VectorWriter] = {}
+        self.mark: dict[str, Any] = {}
+
+    def matrix(self, chunks: tuple[int, int], dtype: np.dtype, column_order: bool) -> ArrayWriter:
+        return ArrayWriter(self, MATRIX, chunks, dtype, column_order)
+
+    def feature_names(self) -> VectorWriter:
+        return VectorWriter(self, FEATURE_NAMES, pa.string())
+
+    def column(self, name: str, kind: pa.DataType) -> VectorWriter:
+        """A column beside the matrix, with one entry for each sample. It is finished along with the group."""
+        if not self.columns:
+            self.write_group(COLUMNS, {})
+        self.columns[name] = VectorWriter(self, f"{COLUMNS}/{len(self.columns)}", kind)
+        return self.columns[name]
+
+    def write_group(self, path: str, attributes: dict[str, Any]) -> None:
+        self.write_metadata(path, {"node_type": "group", "attributes": attributes})
+
+    def write_metadata(self, path: str, document: dict[str, Any]) -> None:
+        # Metadata follows its chunks, so that an array is never there in part.
+        self.wait()
+        key = f"{path}/zarr.json" if path else "zarr.json"
+        (self._location / key).write(json.dumps({"zarr_format": 3, **document}, indent=2).encode())
+
+    def write_chunk(self, key: str, values: Any, codec: Any) -> None:
+        """Compress and store in the background. The caller must not change `values` afterwards."""
+        self.wait(leaving=2 * _WRITING_THREADS)
+        self._pending.append(self._pool.submit(lambda: (self._location / key).write(codec.encode(values))))
+
+    def wait(self, leaving: int = 0) -> None:
+        while len(self._pending) > leaving:
+            self._pending.popleft().result()
+
+
+class ArrayWriter:
+    """An array whose shape need not be known before its last chunk."""
+
+    def __init__(
+        self, group: GroupWriter, path: str, chunks: tuple[int, ...], dtype: np.dtype, column_order: bool = False
+    ) -> None:
+        import numcodecs
+
+        self._group, self._path, self._column_order = group, path, column_order
+        self.chunks, self.dtype = chunks, dtype.newbyteorder("<")
+        self._is_text = dtype.kind == "O"
+        # LZ4 decodes several times faster than Zstandard, and after a shuffle it packs most numbers nearly as well.
+        self._shuffle = "noshuffle" if self._is_text else "bitshuffle" if dtype.itemsize == 1 else "shuffle"
+        numcodecs.blosc.use_threads = False
+        self._codec = numcodecs.Blosc("lz4", 5, ("noshuffle", "shuffle", "bitshuffle").index(self._shuffle))
+
+    def write(self, chunk: Sequence[int], values: np.ndarray) -> None:
+        """Store one chunk; at the array's edges, `values` may be smaller than it."""
+        order: Any = "F" if self._column_order else "C"
+        if values.shape != self.chunks:
+            padded = np.full(self.chunks, "" if self._is_text else 0, self.dtype, order)
+            padded[tuple(map(slice, values.shape))] = values
+            values = padded
+        flat = np.asarray(values, self.dtype, order).ravel(order)
+        if self._is_text:
+            import numcodecs
+
+            flat = numcodecs.VLenUTF8().encode(flat)
+        self._group.write_chunk("/".join([self._path, "c", *map(str, chunk)]), flat, self._codec)
+
+    def finish(self, shape: Sequence[int]) -> None:
+        typesize = 1 if self._is_text else self.dtype.itemsize
+        blosc = {"cname": "lz4", "clevel": 5, "shuffle": self._shuffle, "typesize": typesize, "blocksize": 0}
+        codecs: list[tuple[str, dict[str, Any]]] = [("transpose", {"order": [1, 0]})] * self._column_order
+        codecs += [("vlen-utf8", {}) if self._is_text else ("bytes", {"endian": "little"}), ("blosc", blosc)]
+        document = {
+            "node_type": "array",
+            "shape": list(shape),
+            "data_type": "string" if self._is_text else self.dtype.name,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(self.chunks)}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+            "fill_value": {"O": "", "f": "NaN", "b": False}.get(self.dtype.kind, 0),
+            "codecs": [{"name": name, "configuration": settings} for name, settings in codecs],
+            "attributes": {},
+        }
+        self._group.write_metadata(self._path, document)
+
+
+class VectorWriter:
+    """A column written piece by piece, as values and a mask of the missing ones, the way AnnData stores them."""
+
+    def __init__(self, group: GroupWriter, path: str, kind: pa.DataType) -> None:
+        self._group, self._path = group, path
+        self._kind = kind
+        self._is_text = kind == pa.string()
+        dtype = np.dtype(object if self._is_text else kind.to_pandas_dtype())
+        self._masked = dtype.kind != "f" and path != FEATURE_NAMES
+        self._values = ArrayWriter(group, f"{path}/values" if self._masked else path, (_VECTOR_CHUNK,), dtype)
+        self._mask = ArrayWriter(group, f"{path}/mask", (_VECTOR_CHUNK,), np.dtype(bool))
+        self._held: list[pa.Array] = []
+        self._written = self._held_rows = 0
+
+    def append(self, values: pa.Array | pa.ChunkedArray) -> None:
+        values = values.cast(self._kind)
+        self._held += values.chunks if isinstance(values, pa.ChunkedArray) else [values]
+        self._held_rows += len(values)
+        while self._held_rows >= _VECTOR_CHUNK:
+            self._flush()
+
+    def finish(self) -> None:
+        if self._held_rows:
+            self._flush()
+        self._values.finish([self._written])
+        if self._masked:
+            self._mask.finish([self._written])
+            kind = "string-array" if self._is_text else "boolean" if self._kind == pa.bool_() else "integer"
+            self._group.write_group(self._path, {"encoding-type": f"nullable-{kind}", "encoding-version": "0.1.0"})
+
+    def _flush(self) -> None:
+        held = pa.chunked_array(self._held, self._kind)
+        piece, chunk = held[:_VECTOR_CHUNK], [self._written // _VECTOR_CHUNK]
+        if self._masked:
+            self._mask.write(chunk, piece.is_null().to_numpy())
+            piece = piece.fill_null("" if self._is_text else pa.scalar(0).cast(self._kind))
+        self._values.write(chunk, piece.to_numpy())
+        self._held, self._held_rows = held[len(piece) :].chunks, self._held_rows - len(piece)
+        self._written += len(piece)
+
+
+def check_destination(location: Location, overwrite: bool) -> None:
+    """Allow a new or empty folder and an unfinished conversion; with `overwrite`, a finished one too."""
+    if not location.exists() or (location.fs.isdir(location.path) and not location.children()):
+        return
+    root = find_node(location)
+    if root is None or root.conversion is None:
+        raise InputError(f"{location} exists and was not written by `dask-score convert`. Choose another destination.")
+    if root.conversion.get("complete") and not overwrite:
+        raise InputError(f"{location} holds an earlier conversion. Give --overwrite to replace it.")
+
+
+@contextmanager
+def writing_group(location: Location, overwrite: bool = False) -> Iterator[GroupWriter]:
+    """The group counts as an unfinished conversion until the block ends without an error."""
+    check_destination(location, overwrite)
+    with ThreadPoolExecutor(_WRITING_THREADS) as pool:
+        group = GroupWriter(location, pool)
+        group.write_group("", {CONVERSION_MARK: {"version": CONVERSION_VERSION, "complete": False}})
+        for member in (MATRIX, FEATURE_NAMES, COLUMNS):
+            (location / member).remove()
+        yield group
+        for column in group.columns.values():
+            column.finish()
+        mark = {"version": CONVERSION_VERSION, "complete": True, "columns": list(group.columns), **group.mark}
+        group.write_group("", {CONVERSION_MARK: mark})
