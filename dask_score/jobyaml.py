@@ -66,7 +66,7 @@ class _Reader:
     def __init__(self, text: str, source: str) -> None:
         self.text = text
         self.source = source
-        self.events = yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+        self.events: Any = yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
         self.places: dict[Key, str] = {}
         self.anchors: dict[str, tuple[Any, int, int]] = {}  # the value, its size and its depth
         self.size = 0
@@ -154,7 +154,6 @@ class _Reader:
     def mapping(self, key: Key) -> dict[str, Any]:
         items: dict[str, Any] = {}
         lines: dict[str, int] = {}
-        event: Any
         while not isinstance(event := next(self.events), yaml.MappingEndEvent):
             name = self.text_of(event)
             if name in lines:
