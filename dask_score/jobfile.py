@@ -26,7 +26,8 @@ def load_job(job: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequenc
     for override in overrides:
         key, value = _parse_override(override)
         data = _with_value(data, key, value)
-        places = {other: place for other, place in places.items() if other[: len(key)] != key} | {key: "--set"}
+        places = {other: place for other, place in places.items() if other[: len(key)] != key}
+        places = {key[:end]: "--set" for end in range(1, len(key) + 1)} | places
     return _with_absolute_paths(validated(Job, data, places), folder), folder
 
 

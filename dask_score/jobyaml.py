@@ -24,6 +24,7 @@ _NULLS = ("", "~", "null", "Null", "NULL")
 # Other libraries receive these sections, and expect numbers and booleans.
 _PASSED_ON = (("storage_options",), ("cluster", "options"))
 _ALWAYS_TEXT = re.compile("key|secret|pass|token|user|account|queue|project|walltime", re.IGNORECASE)
+_TOO_DEEP = f"nested more than {MAX_DEPTH} levels deep. Check the brackets and the indentation"
 _QUOTE_IT = "Put a value in quotes if it starts with one of * & ! % @ or has `: ` in it"
 
 
@@ -48,7 +49,8 @@ def read_yaml(data: bytes, source: str, key: Key = ()) -> tuple[Any, dict[Key, s
     # Bytes in a legacy code page do no harm in a comment, so they are refused only when met in a value.
     text = data.decode(json.detect_encoding(data), errors="replace").rstrip("\x1a\x00")
     text = re.sub("\r\n?", "\n", text)
-    # Text pasted from a web page has no-break spaces, and editors leave tabs on empty lines and before comments.
+    # Pasted text has code fences and no-break spaces, and editors leave tabs on empty lines and before comments.
+    text = re.sub(r"(?m)^```\w*$", "", text)
     text = re.sub("(?m)^[ \xa0]+|(?<=[:,-])\xa0", lambda spaces: " " * len(spaces[0]), text)
     text = re.sub(r"(?m)^[ \t]+(?=#|$)", "", text)
     reader = _Reader(text, source)
@@ -94,6 +96,8 @@ class _Reader:
         line = (self.text.split("\n")[mark.line :] or [""])[0]
         if re.match(r"[ -]*\t", line):
             why = "this line is indented with a tab, which YAML does not allow. Indent with spaces"
+        elif "depth" in problem:  # the parser looks ahead, and has a limit of its own
+            why = _TOO_DEEP
         elif "escape" in problem or "hexd" in problem:
             why = "a backslash in double quotes starts an escape. Use single quotes, or / in paths"
         elif "quoted scalar" in context or "flow" in context:
@@ -110,7 +114,7 @@ class _Reader:
         self.size += size
         self.deepest = max(self.deepest, depth)
         if depth > MAX_DEPTH:
-            self.refuse(event, f"nested more than {MAX_DEPTH} levels deep. Check the brackets and the indentation")
+            self.refuse(event, _TOO_DEEP)
         if self.size > MAX_VALUES:
             self.refuse(event, f"over {MAX_VALUES:,} values, with aliases expanded. Patterns can shorten long lists")
 
