@@ -1,0 +1,156 @@
+"""Find the files of a table: one file, a folder, a glob or a list."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import posixpath
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import unquote
+
+from dask_score.errors import InputError, suggestion
+from dask_score.storage import Location, redact
+
+_PARQUET_NAME = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
+_CSV_NAME = re.compile(r"\.(csv|tsv)(\.(gz|bgz|bz2|xz|zst|lz4|zip))?$", re.IGNORECASE)
+_SIDE_FILE = re.compile(r"\.(crc|json|md|txt|log|ya?ml)$|\$folder\$$|^(readme|licen[sc]e)$", re.IGNORECASE)
+_VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "Last-Modified", "created")
+
+
+@dataclass(frozen=True)
+class InputFile:
+    location: Location
+    label: str  # its name relative to the path in the job
+    size: int
+    version: str  # changes when the file does: its ETag or modification time
+
+    @property
+    def identity(self) -> tuple[str, int, str]:
+        return self.label, self.size, self.version
+
+    @property
+    def partitions(self) -> dict[str, str | None]:
+        """The key=value folders of a Hive layout."""
+        pairs = (folder.split("=", 1) for folder in self.label.split("/")[:-1] if "=" in folder)
+        return {unquote(key): None if text == "__HIVE_DEFAULT_PARTITION__" else unquote(text) for key, text in pairs}
+
+    def is_parquet(self) -> bool:
+        if _PARQUET_NAME.search(self.label) or _CSV_NAME.search(self.label):
+            return bool(_PARQUET_NAME.search(self.label))
+        with reading(self.location), self.location.open() as file:
+            return file.read(5) == b"PAR1\x15"
+
+
+def digest(*facts: object) -> str:
+    return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:32]
+
+
+@contextmanager
+def reading(location: Location) -> Iterator[None]:
+    """Turn a missing or forbidden file into an error that names it."""
+    try:
+        yield
+    except FileNotFoundError:
+        nearest = ""
+        if location.is_local and os.access(folder := os.path.dirname(location.path) or ".", os.R_OK):
+            nearest = suggestion(location.name, os.listdir(folder))
+        raise InputError(f"{location}: no such file or folder.{nearest or ' Check the path.'}") from None
+    except NotADirectoryError:
+        raise InputError(f"{location}: no such file or folder. Check the path.") from None
+    except PermissionError:
+        remedy = "Check its permissions." if location.is_local else "Check the credentials in `storage_options`."
+        raise InputError(f"{location}: reading it is not allowed. {remedy}") from None
+    except Exception as error:
+        if "Credentials" not in type(error).__name__:
+            raise
+        raise InputError(f"{location}: {redact(str(error))}. Give credentials in `storage_options`.") from None
+
+
+def describe_file(location: Location) -> InputFile:
+    with reading(location):
+        return _input_file(location, location.name.partition("?")[0], _info(location, location.path))
+
+
+def list_files(locations: Sequence[Location]) -> list[InputFile]:
+    """A list keeps its order; within a folder or glob, part.2 comes before part.10."""
+    files = [file for location in locations for file in _files_at(location)]
+    seen = set()
+    for file in files:
+        if file.location.url in seen:
+            raise InputError(f"{file.location}: this file is given twice, so its rows would count twice. Keep one.")
+        seen.add(file.location.url)
+    return files
+
+
+def _info(location: Location, path: str) -> dict[str, Any]:
+    # For a link, the size and time that matter are those of its target.
+    return location.retry(lambda: location.fs.info(os.path.realpath(path) if location.is_local else path))
+
+
+def _input_file(location: Location, label: str, info: dict[str, Any]) -> InputFile:
+    if info.get("size") is None:
+        raise InputError(f"{location}: the server does not tell this file's size. Download it first.")
+    version = next((str(info[key]) for key in _VERSION_KEYS if info.get(key)), "")
+    return InputFile(location, label, int(info["size"]), version)
+
+
+def _files_at(location: Location) -> list[InputFile]:
+    fs, path = location.fs, location.path.rstrip("/")
+    wildcard = re.search(r"[*?\[]", path)
+    with reading(location):
+        if wildcard and not location.url.startswith("http") and not location.exists():
+            root = posixpath.dirname(path[: wildcard.start()])
+            found = {}
+            for match, info in location.retry(lambda: fs.glob(path, detail=True)).items():
+                found.update(_walk(location, match) if info["type"] == "directory" else {match: info})
+        else:
+            info = _info(location, path)
+            if info["type"] != "directory":
+                return [_input_file(location, location.name.partition("?")[0], info)]
+            root, found = path, _walk(location, path)
+        root = fs._strip_protocol(root).rstrip("/")
+        start = location.url[: location.url.find(root)] if not location.is_local and root in location.url else None
+        files = []
+        for name, info in found.items():
+            label = name[len(root) :].lstrip("/")
+            if not _is_hidden(label):
+                url = name if location.is_local else fs.unstrip_protocol(name) if start is None else start + name
+                files.append(_input_file(Location(url, location.options), label, _followed(location, name, info)))
+    files = [file for file in files if file.size]
+    if any(_PARQUET_NAME.search(file.label) or _CSV_NAME.search(file.label) for file in files):
+        files = [file for file in files if not _SIDE_FILE.search(posixpath.basename(file.label))]
+    if not files:
+        raise InputError(f"{location}: no Parquet or CSV file is there. Check the path.")
+    return sorted(files, key=lambda file: (_natural(file.label), file.label))
+
+
+def _followed(location: Location, name: str, info: dict[str, Any]) -> dict[str, Any]:
+    return _info(location, name) if info.get("islink") else info
+
+
+def _walk(location: Location, folder: str) -> dict[str, dict[str, Any]]:
+    """Every file below the folder, through links too."""
+    found = {}
+    for name, info in location.retry(lambda: location.fs.find(folder, detail=True)).items():
+        if posixpath.relpath(name, folder).startswith(("_delta_log/", ".hoodie/")) or name.endswith(".metadata.json"):
+            raise InputError(
+                f"{location}: this is a Delta, Hudi or Iceberg table, whose folder also holds deleted rows. "
+                "Export it as Parquet, or list its current files."
+            )
+        is_folder = info.get("islink") and os.path.isdir(name)
+        found.update(_walk(location, name + "/") if is_folder else {name: info})
+    return found
+
+
+def _is_hidden(label: str) -> bool:
+    """_SUCCESS, _metadata, .crc files and _temporary folders, but not a partition such as _year=2020."""
+    return any(part.startswith(("_", ".")) and "=" not in part for part in label.split("/"))
+
+
+def _natural(label: str) -> list[Any]:
+    return [int(piece) if odd % 2 else piece for odd, piece in enumerate(re.split(r"([0-9]+)", label))]

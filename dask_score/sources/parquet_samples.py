@@ -1,0 +1,90 @@
+"""Responses, covariates and IDs from Parquet, read by row range."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from dask_score.errors import InputError
+from dask_score.sources.base import SampleReader, SampleSource
+from dask_score.sources.files import InputFile
+from dask_score.sources.parquet import read_bands
+from dask_score.sources.parquet_file import open_parquet
+from dask_score.sources.parquet_table import ParquetTable, Run
+from dask_score.sources.tiles import cast_numbers, is_numeric
+
+
+@dataclass(frozen=True)
+class _RowReader:
+    # For each file: the leaves of its stored columns, and the values of those that its Hive folders stand for.
+    files: list[tuple[InputFile, list[Run], dict[str, int], dict[str, object]]]
+    rows: range
+    schema: pa.Schema
+
+    def __call__(self) -> Iterator[pa.Table]:
+        for file, runs, leaves, constants in self.files:
+            for run in runs:
+                with open_parquet(file, run.is_tall) as opened:
+                    if leaves:
+                        for _, band in read_bands(opened, run, list(leaves.values()), self.rows):
+                            yield self._typed(band, constants, band.num_rows)
+                    else:
+                        own = range(max(run.rows.start, self.rows.start), min(run.rows.stop, self.rows.stop))
+                        for start in own[:: 2**17]:
+                            yield self._typed(None, constants, min(2**17, own.stop - start))
+
+    def _typed(self, band: pa.Table, constants: dict[str, object], height: int) -> pa.Table:
+        columns = []
+        for field in self.schema:
+            if field.name in constants:
+                column = pa.repeat(pa.scalar(constants[field.name], field.type), height)
+            elif pa.types.is_dictionary(field.type):
+                column = cast_numbers(band[field.name], field.type.value_type).dictionary_encode()
+            elif is_numeric(field.type):
+                column = cast_numbers(band[field.name], field.type)
+            else:
+                column = band[field.name].cast(field.type)
+            columns.append(column)
+        return pa.table(columns, schema=self.schema)
+
+
+class ParquetSamples(SampleSource):
+    """These columns of the table. Those in `ids` may be of any type that has a spelling."""
+
+    def __init__(self, table: ParquetTable, columns: Sequence[str], ids: Sequence[str] = ()) -> None:
+        self.table = table
+        self.description = str(table.where)
+        self.rows = table.rows
+        self.row_edges = table.row_edges
+        self.schema = pa.schema([(name, self._type(name, name in ids)) for name in columns])
+
+    def _type(self, name: str, is_id: bool) -> pa.DataType:
+        kind = self.table.types[name]
+        if is_text(kind) or (is_id and (pa.types.is_temporal(kind) or pa.types.is_decimal(kind))):
+            return pa.string()
+        if not is_numeric(kind):
+            raise InputError(
+                f"{self.table.where}: the column {name!r} is of type {kind}. Store it as numbers, booleans or text."
+            )
+        if pa.types.is_null(kind) or pa.types.is_decimal(kind) or kind == pa.float16():
+            kind = pa.float64()
+        return pa.dictionary(pa.int32(), kind) if name in self.table.categorical and not is_id else kind
+
+    def reader(self, rows: range, columns: Sequence[str]) -> SampleReader:
+        table = self.table
+        stored = [name for name in columns if name not in table.partitions]
+        folders = [name for name in columns if name in table.partitions]
+        leaves = {layout: {name: layout.leaves[name] for name in stored} for layout in set(table.layouts)}
+        files = []
+        for number, runs in table.runs(rows):
+            constants = {name: table.partitions[name][number].as_py() for name in folders}
+            files.append((table.files[number], runs, leaves[table.layouts[number]], constants))
+        return _RowReader(files, rows, pa.schema([self.schema.field(name) for name in columns]))
+
+
+def is_text(kind: pa.DataType) -> bool:
+    if pa.types.is_dictionary(kind):
+        kind = kind.value_type
+    return kind in (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary())

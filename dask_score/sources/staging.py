@@ -1,0 +1,115 @@
+"""Rewrite an input once, as Parquet that is quick to write and to read in blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import suppress
+from typing import IO
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dask_score import config
+from dask_score.errors import InputError
+from dask_score.sources.csv import CsvStream, stream_csv
+from dask_score.sources.csv_header import Header
+from dask_score.sources.files import InputFile, describe_file, digest
+from dask_score.sources.parquet_file import open_parquet
+from dask_score.sources.parquet_samples import ParquetSamples
+from dask_score.sources.parquet_table import BAND_ROWS, ParquetTable
+from dask_score.storage import Location
+
+# Raise this when the same input would be staged with other values.
+_FORMAT = 1
+_GROUP_BYTES = 64 * 2**20
+# The footer takes about a kilobyte of memory for each column of each group, so wide tables need taller groups.
+_FEWEST_GROUP_ROWS = 512
+_LARGEST_GROUP_BYTES = 256 * 2**20
+_HOLLOW_ROWS = "hollow_rows"
+
+
+def stage_csv(
+    file: InputFile,
+    options: config.TableOptions,
+    header: Header,
+    columns: Collection[str],
+    text: Collection[str],
+    staging: Location,
+) -> InputFile:
+    def write(output: IO[bytes]) -> None:
+        def consume(stream: CsvStream) -> None:
+            output.seek(0)
+            output.truncate()
+            with _writer(output, stream.schema) as writer:
+                if not _write_groups(writer, (pa.Table.from_batches([batch]) for batch in stream)):
+                    raise InputError(f"{file.location}: the file has no rows below its header. Check the path.")
+                writer.add_key_value_metadata({_HOLLOW_ROWS: str(stream.hollow_rows)})
+
+        stream_csv(file.location, options, columns, text, header).feed(consume)
+
+    settings = options.encoding, options.delimiter, options.decimal
+    return _stage(staging, [_identity(file), settings, sorted(columns), sorted(text)], write)
+
+
+def hollow_rows(staged: InputFile) -> int:
+    """How many rows of nothing but delimiters were skipped while this file was staged."""
+    with open_parquet(staged) as opened:
+        return int(opened.footer.metadata[_HOLLOW_ROWS.encode()])
+
+
+def stage_samples(samples: ParquetSamples, staging: Location) -> ParquetSamples:
+    """The same columns in short row groups, so that a block need not decode from the start of a huge one."""
+    names, source = samples.schema.names, samples.table
+    plain = pa.schema([(field.name, getattr(field.type, "value_type", field.type)) for field in samples.schema])
+
+    def write(output: IO[bytes]) -> None:
+        with _writer(output, plain) as writer:
+            _write_groups(writer, (piece.cast(plain) for piece in samples.reader(range(samples.rows), names)()))
+
+    table = ParquetTable([_stage(staging, [[_identity(file) for file in source.files], names], write)], source.where)
+    table.categorical = source.categorical
+    return ParquetSamples(table, names)
+
+
+def _identity(file: InputFile) -> list[object]:
+    # Two files of one job may share their name, size and time, so the folder counts too.
+    return [str(file.location), *file.identity]
+
+
+def _stage(staging: Location, facts: list[object], write: Callable[[IO[bytes]], None]) -> InputFile:
+    staged = staging / f"{digest(_FORMAT, facts)}.parquet"
+    if not staged.exists():
+        # Where several processes stage at once they write the same bytes, and the first to finish wins.
+        with suppress(FileExistsError), staged.writing(replace=False) as output:
+            write(output)
+    return describe_file(staged)
+
+
+def _writer(output: IO[bytes], schema: pa.Schema) -> pq.ParquetWriter:
+    return pq.ParquetWriter(
+        output, schema, use_dictionary=False, compression="none", write_statistics=False, store_schema=False
+    )
+
+
+def _write_groups(writer: pq.ParquetWriter, pieces: Iterable[pa.Table]) -> int:
+    row_bytes = 8 * len(writer.schema)
+    height = max(_GROUP_BYTES // row_bytes, min(_FEWEST_GROUP_ROWS, _LARGEST_GROUP_BYTES // row_bytes), 1)
+    rows = 0
+    for group in _regrouped(pieces, min(height, BAND_ROWS)):
+        writer.write_table(group, row_group_size=group.num_rows)
+        rows += group.num_rows
+        del group
+    return rows
+
+
+def _regrouped(pieces: Iterable[pa.Table], height: int) -> Iterator[pa.Table]:
+    held: list[pa.Table] = []
+    rows = 0
+    for piece in pieces:
+        while rows + piece.num_rows >= height:
+            yield pa.concat_tables([*held, piece.slice(0, height - rows)])
+            piece, held, rows = piece.slice(height - rows), [], 0
+        held.append(piece)
+        rows += piece.num_rows
+    if rows:
+        yield pa.concat_tables(held)

@@ -1,0 +1,157 @@
+"""The Parquet or CSV files that a job names as its features or its samples."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from dask_score import config
+from dask_score.errors import InputError, listing
+from dask_score.sources.base import FeatureSource, SampleSource
+from dask_score.sources.columns import Columns, choose_features
+from dask_score.sources.csv import CsvStream, stream_csv
+from dask_score.sources.csv_header import read_header
+from dask_score.sources.files import InputFile, list_files
+from dask_score.sources.join import Ids
+from dask_score.sources.parquet import ParquetFeatures
+from dask_score.sources.parquet_samples import ParquetSamples, is_text
+from dask_score.sources.parquet_table import ParquetTable
+from dask_score.sources.staging import hollow_rows, stage_csv
+from dask_score.sources.table import TableSamples
+from dask_score.sources.tiles import is_numeric
+from dask_score.storage import Location
+
+# How many times larger than its file a CSV may become in memory: compressed, and with "0," as a float64.
+_CSV_GROWTH = 20
+
+
+def load(samples: SampleSource, columns: Sequence[str], rows: int | None = None) -> pa.Table:
+    """The first rows of these columns, or all of them."""
+    reader = samples.reader(range(samples.rows if rows is None else rows), list(dict.fromkeys(columns)))
+    return pa.concat_tables(reader()).combine_chunks()
+
+
+class TableInput:
+    """Opening reads only footers or headers. A CSV file is parsed later, once its needed columns are known."""
+
+    columns: Columns
+    labels: set[str]  # a stored index or row names: never features
+
+    def __init__(self, locations: Sequence[Location], options: config.TableOptions, staging: Location) -> None:
+        files = list_files(locations)
+        self.where = str(locations[0]) + (f" (first of {len(locations)})" if len(locations) > 1 else "")
+        self.facts: list[object] = [file.identity for file in files]
+        self.warnings: list[str] = []
+        self._options = options
+        self._staging = staging
+        self._hollow_rows = 0
+        self._table: ParquetTable | None = None
+        if not (files := [file for file in files if file.size]):
+            raise InputError(f"{self.where}: the file is empty. Check the path, or copy it again.")
+        self.is_csv = not files[0].is_parquet()
+        if odd := next((file for file in files[1:] if file.is_parquet() == self.is_csv), None):
+            raise InputError(
+                f"{odd.location}: this file and {files[0].label} are of different formats. "
+                "Give only Parquet or only CSV files, with a pattern such as *.parquet."
+            )
+        if self.is_csv:
+            self._read_headers(files)
+        else:
+            self._table = ParquetTable(files, self.where)
+            self.columns = Columns(self._table.types, self.where)
+            self.labels = self._table.index
+        self.id_columns = self.columns
+
+    @property
+    def probes(self) -> list[Location]:
+        """The first and last of the files that workers read."""
+        files = self._table.files if self._table else []
+        return [file.location for file in files[:1] + files[-1:]]
+
+    def find_id(self, name: str | None) -> str | None:
+        return self.columns.find(name, "features.id") if name else None
+
+    def can_be_id(self, name: str) -> bool:
+        return self._table is None or is_numeric(self._table.types[name]) or is_text(self._table.types[name])
+
+    def is_excluded(self, name: str, spec: config.Features) -> bool:
+        return any(name in self.columns.alike(excluded) for excluded in spec.exclude)
+
+    def id_remedy(self, name: str) -> str:
+        return f" and `features.id: {name}`. If they are no IDs, add {name!r} to `features.exclude`."
+
+    def doubt_about_order(self) -> str | None:
+        if self._hollow_rows:
+            return f"{self._hollow_rows:,} rows of {self.where} hold nothing but delimiters and were skipped"
+        if self._table is not None and self._table.partitions:
+            return f"{self.where} is partitioned by {listing(self._table.partitions)}, which reorders its rows"
+        return None
+
+    def features(
+        self, spec: config.Features, reserved: Sequence[str], model: Sequence[str], ids: Sequence[str]
+    ) -> FeatureSource:
+        """The numeric columns that the job chooses. The `model` and `ids` columns will be asked for later."""
+        own_id = self.find_id(spec.id)
+        reserved = [*reserved, *self.labels, *([own_id] if own_id else [])]
+        positions = choose_features(self.columns.names, spec.include, spec.exclude, reserved, self.where)
+        names = [self.columns.names[position] for position in positions.tolist()]
+        table = self._prepare({*names, *model, *ids}, [name for name in ids if name not in set(names)])
+        usable = np.array([is_numeric(table.types[name]) and name not in table.partitions for name in names])
+        kept = [name for name, use in zip(names, usable, strict=True) if use]
+        skipped = [name for name, use in zip(names, usable, strict=True) if not use]
+        if not kept:
+            raise InputError(
+                f"{self.where}: no feature is numeric ({listing(skipped)}). Store each feature as a column of numbers."
+            )
+        if skipped:
+            self.warnings.append(
+                f"{self.where}: columns that are {'partition keys or ' * bool(table.partitions)}not numeric were "
+                f"skipped: {listing(skipped, 10)}. List them under `features.exclude` to silence this."
+            )
+        return ParquetFeatures(table, kept, positions[usable], "CSV" if self.is_csv else "Parquet")
+
+    def ids(self, name: str, rows: int) -> Ids:
+        assert self._table is not None
+        values = load(ParquetSamples(self._table, [name], [name]), [name], rows)[name]
+        return Ids(values, f"{self.where}, column {name!r}")
+
+    def samples(self, columns: Sequence[str], ids: Sequence[str], hold_bytes: int) -> SampleSource:
+        """These columns and `ids`, the latter with their spelling kept."""
+        names = list(dict.fromkeys([*columns, *ids]))
+        ids = [name for name in ids if name not in columns]
+        if self._table is None:
+            (file, header), *others = self._headers.items()
+            if not others and file.size * _CSV_GROWTH <= hold_bytes:
+                stream = stream_csv(file.location, self._options, names, ids, header)
+                return TableSamples(stream.feed(self._hold), self.where)
+        return ParquetSamples(self._prepare(names, ids), names, ids)
+
+    def _prepare(self, columns: Collection[str], text: Collection[str]) -> ParquetTable:
+        """The table with at least these columns. From CSV, those in `text` keep their spelling."""
+        if self._table is None:
+            staged = [
+                stage_csv(file, self._options, header, set(columns), set(text), self._staging)
+                for file, header in self._headers.items()
+            ]
+            self._hollow_rows = sum(map(hollow_rows, staged))
+            self._table = ParquetTable(staged, self.where, list(self._headers))
+        return self._table
+
+    def _hold(self, stream: CsvStream) -> pa.Table:
+        table = pa.Table.from_batches(list(stream), stream.schema)
+        self._hollow_rows = stream.hollow_rows
+        return table
+
+    def _read_headers(self, files: list[InputFile]) -> None:
+        self._headers = {file: read_header(file.location, self._options) for file in files}
+        first = self._headers[files[0]]
+        self.columns = Columns(first.names, self.where)
+        self.labels = set(first.names[: first.has_row_names])
+        for file, header in self._headers.items():
+            if odd := sorted(set(header.names) ^ set(first.names)):
+                raise InputError(
+                    f"{file.location}: only one of this file and {files[0].label} has {listing(odd)}. "
+                    "Give all files the same columns, or leave this one out."
+                )

@@ -1,0 +1,118 @@
+import os
+import shutil
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+import zarr
+from numpy.testing import assert_array_equal
+from opening import column, matrix, names, open_job
+
+from dask_score.errors import InputError
+from dask_score.sources import inputs as inputs_module
+from dask_score.sources.table import TableSamples
+
+HEADER = ["id", "Age ", "y", "y_2", "gene_a", "gene_b", "gene[1]", "gene1"]
+
+
+@pytest.fixture
+def folder(tmp_path):
+    table = pa.table({name: np.arange(4) + 10 * at for at, name in enumerate(HEADER)})
+    pq.write_table(table, tmp_path / "x.parquet")
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({}, ["y_2", "gene_a", "gene_b", "gene[1]", "gene1"]),
+        ({"include": ["gene_b", "GENE_A"]}, ["gene_a", "gene_b"]),
+        ({"include": ["gene[1]"]}, ["gene[1]"]),
+        ({"include": ["*"], "exclude": ["gene_*", "nothing*"]}, ["y_2", "gene[1]", "gene1"]),
+    ],
+)
+def test_features_are_chosen_by_name_or_pattern(folder, options, expected):
+    inputs = open_job(folder, {"path": "x.parquet", "id": "ID", **options}, covariates=["age"])
+    assert names(inputs.features) == expected
+    assert inputs.features.positions(0, 9).tolist() == [HEADER.index(name) for name in expected]
+    assert inputs.covariates == ["Age "]
+    assert column(inputs.samples, "Age ") == [10, 11, 12, 13]
+
+
+def test_response_patterns_expand_and_an_exact_name_wins(folder):
+    inputs = open_job(folder, "x.parquet", responses={"y*": "poisson", "Y_2": "gamma"})
+    assert {name: response.family for name, response in inputs.responses.items()} == {"y": "poisson", "y_2": "gamma"}
+    assert "y_2" not in names(inputs.features)
+
+
+@pytest.mark.parametrize(
+    ("job", "message"),
+    [
+        ({"features": "x.parqet"}, "no such file or folder. Did you mean 'x.parquet'"),
+        ({"features": "*.csv"}, "no Parquet or CSV file is there"),
+        ({"responses": ["gene_aa"]}, "responses: .* has no column 'gene_aa'. Did you mean 'gene_a'"),
+        ({"responses": ["y", "Y"]}, "'y' is given twice"),
+        ({"responses": {"y*": "gamma", "*_2": "poisson"}}, "'y_2' matches"),
+        ({"covariates": ["Y"]}, "'y' is also a response"),
+        ({"features": {"path": "x.parquet", "include": ["snp*"]}}, "no column of .* matches 'snp\\*'"),
+        ({"features": {"path": "x.parquet", "exclude": ["gene_c"]}}, "features.exclude: .* no column 'gene_c'"),
+        ({"features": {"path": "x.parquet", "exclude": ["*"]}}, "no column is left"),
+        ({"features": {"path": "x.parquet", "transpose": True}}, "must be its columns"),
+        ({"features": {"path": "x.parquet", "names": "n.txt"}}, "features.names is for Zarr"),
+    ],
+)
+def test_faults_in_the_job_are_named(folder, job, message):
+    with pytest.raises(InputError, match=message):
+        open_job(folder, **{"features": "x.parquet", **job})
+
+
+def test_a_name_that_fits_two_columns_is_refused(tmp_path):
+    pq.write_table(pa.table({"Age": [1], "AGE": [2], "a": [3]}), tmp_path / "x.parquet")
+    assert list(open_job(tmp_path, "x.parquet", responses=["AGE"]).responses) == ["AGE"]
+    with pytest.raises(InputError, match="could be 'Age', 'AGE'"):
+        open_job(tmp_path, "x.parquet", responses=["age"])
+
+
+def test_the_fingerprint_follows_the_files_and_not_their_folder(folder):
+    first = open_job(folder, "x.parquet")
+    assert [probe.name for probe in first.probes] == ["x.parquet"]
+    (folder / "moved").mkdir()
+    shutil.copy2(folder / "x.parquet", folder / "moved")
+    assert open_job(folder, "moved/x.parquet").fingerprint == first.fingerprint
+    os.utime(folder / "x.parquet", (1, 1))
+    assert open_job(folder, "x.parquet").fingerprint != first.fingerprint
+
+
+@pytest.mark.parametrize("tallest", [2**21, 1000])
+def test_large_samples_are_read_by_range(tmp_path, monkeypatch, tallest):
+    monkeypatch.setattr(inputs_module, "TALLEST_SAMPLE_GROUP", tallest)
+    y = np.arange(300_000)
+    site = pa.array(np.array(["a", "b", "c"])[y % 3]).dictionary_encode()
+    pq.write_table(pa.table({"a": y, "y": y, "site": site}), tmp_path / "x.parquet")
+    samples = open_job(tmp_path, "x.parquet", covariates=["site"], hold_bytes=1000).samples
+    assert not isinstance(samples, TableSamples)
+    assert len(samples.row_edges) == (4 if tallest == 1000 else 2)
+    assert column(samples, "y", range(131_000, 270_000)) == list(range(131_000, 270_000))
+    assert column(samples, "site", range(200_001, 200_004)) == ["a", "b", "c"]
+    assert max(piece.num_rows for piece in samples.reader(range(len(y)), ["y"])()) < len(y) / 2
+
+
+@pytest.mark.parametrize("hold_bytes", [0, 2**20])
+def test_a_zarr_group_holds_its_own_samples(tmp_path, hold_bytes):
+    values = np.arange(1.0, 7).reshape(3, 2)
+    group = zarr.open_group(tmp_path / "x.zarr")
+    group["X"], group["Y"] = values, np.array([5.0, 6, 7])
+    (tmp_path / "genes.txt").write_text("a\nb\n")
+    inputs = open_job(tmp_path, {"path": "x.zarr", "names": "genes.txt"}, hold_bytes=hold_bytes)
+    assert names(inputs.features) == ["a", "b"]
+    assert_array_equal(matrix(inputs.features), values)
+    assert column(inputs.samples, "Y") == [5, 6, 7]
+
+
+def test_zarr_features_join_on_a_file_of_ids(tmp_path):
+    zarr.save_array(tmp_path / "x.zarr", np.ones((2, 3)))
+    (tmp_path / "ids.txt").write_text("007\n7\n")
+    (tmp_path / "s.csv").write_text("id,y\n7,1\n007,2\n")
+    inputs = open_job(tmp_path, {"path": "x.zarr", "id": "ids.txt"}, {"path": "s.csv", "id": "id"})
+    assert column(inputs.samples, "y") == [2, 1]
