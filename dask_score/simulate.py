@@ -170,7 +170,7 @@ _ChunkWriter = Callable[[tuple[int, int], np.ndarray], None]
 @contextmanager
 def _writing_zarr(path: Path, shape: tuple[int, int], chunks: tuple[int, int]) -> Iterator[_ChunkWriter]:
     with writing_group(Location(str(path))) as group:
-        matrix = group.matrix(chunks, np.dtype(np.float32), column_order=True)
+        matrix = group.matrix(chunks, np.dtype(np.float32))
         yield matrix.write
         matrix.finish(shape)
 

@@ -214,8 +214,9 @@ def test_a_url_is_read_through_passing_faults(tmp_path, monkeypatch, layout):
 
 @pytest.mark.cluster
 def test_s3(tmp_path, monkeypatch):
-    from dask_score.convert import convert
     from moto.server import ThreadedMotoServer
+
+    from dask_score.convert import convert
 
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
     server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)

@@ -159,9 +159,8 @@ _OWNERS = {"names": "features", "id": "samples"}
 
 
 def _checked_names(names: pa.Array, place: Location) -> pa.Array:
-    if names.null_count:
-        position = pc.index(names.is_null(), True).as_py()
-        raise InputError(f"{place}: the name of feature {position:,} is missing. Set `features.names` to full names.")
+    if (position := pc.index(names.fill_null(""), "").as_py()) >= 0:
+        raise InputError(f"{place}: the name of feature {position:,} is missing. Give every name in `features.names`.")
     return names
 
 

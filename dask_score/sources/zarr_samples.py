@@ -22,6 +22,9 @@ from dask_score.sources.zarr_nodes import FEATURE_NAMES, MATRIX, Node, open_root
 from dask_score.sources.zarr_vectors import PIECE_ROWS, Vector, open_vector, values_node
 from dask_score.storage import Location
 
+# The columns of a converted matrix serve as samples too, unless it is too wide to have been a table.
+_WIDEST_TABLE = 2**21
+
 
 @dataclass(frozen=True)
 class _Columns:
@@ -29,6 +32,7 @@ class _Columns:
     vectors: dict[str, Vector]
     matrix: DenseMatrix | None
     positions: dict[str, int]  # of the columns that lie in the matrix, ascending
+    booleans: frozenset[str]  # those of them that the matrix holds as 0 and 1
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,10 @@ class _ColumnReader:
         for tile in reader(np.ones(len(positions), bool)):
             (height, width), top = tile.values.shape, tile.row - rows.start
             values[top : top + height, tile.column : tile.column + width] = tile.values
-        return {name: pa.array(column) for name, column in zip(positions, values.T, strict=True)}
+        return {
+            name: pa.array(column != 0, mask=np.isnan(column)) if name in self.columns.booleans else pa.array(column)
+            for name, column in zip(positions, values.T, strict=True)
+        }
 
 
 class ZarrSamples(SampleSource):
@@ -69,11 +76,19 @@ class ZarrSamples(SampleSource):
         for name, node in nodes.items():
             with suppress(InputError):  # a column that no job names, such as one of dates, must not stop the job
                 fields.append(pa.field(name, open_vector(node, open_array).type))
-        self._matrix_names = pa.array([], pa.string())
-        if root.conversion is not None and root.conversion.get("named_columns"):
-            self._matrix_names = open_vector(root.require(FEATURE_NAMES), open_array).whole()
-            dtype = pa.from_numpy_dtype(open_array(root.require(MATRIX)).dtype)
-            fields += [pa.field(name, dtype) for name in self._matrix_names.to_pylist() if name not in nodes]
+        self.stored_columns = [field.name for field in fields]  # those that are arrays of their own
+        self._matrix_names, self._booleans = pa.array([], pa.string()), set[str]()
+        if root.conversion is not None and (names := root.child(FEATURE_NAMES)):
+            matrix = open_array(root.require(MATRIX))
+            if matrix.shape[1] <= _WIDEST_TABLE:
+                self._matrix_names = open_vector(names, open_array).whole()
+                self._booleans = set(root.conversion.get("booleans", ()))
+                dtype = pa.from_numpy_dtype(matrix.dtype)
+                fields += [
+                    pa.field(name, pa.bool_() if name in self._booleans else dtype)
+                    for name, count in Counter(self._matrix_names.to_pylist()).items()
+                    if count == 1 and name not in nodes
+                ]
         self.description = str(root.location)
         self.rows = rows
         self.schema = pa.schema(fields)
@@ -106,7 +121,7 @@ class ZarrSamples(SampleSource):
             raise InputError(f"{self.description} has no column {name!r} of {self.rows:,} samples.{hint}")
         matrix = open_dense(self._root.require(MATRIX), False, inventory) if others else None
         positions = {name: position for position, name in sorted(zip(found, others, strict=True))}
-        return _Columns(tuple(names), vectors, matrix, positions)
+        return _Columns(tuple(names), vectors, matrix, positions, frozenset(self._booleans.intersection(others)))
 
 
 def open_zarr_samples(location: Location, rows: int | None = None, *, transpose: bool = False) -> ZarrSamples:

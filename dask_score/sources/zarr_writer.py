@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dask_score.errors import InputError
 from dask_score.sources.base import TILE_BYTES
@@ -37,21 +38,51 @@ class GroupWriter:
     def __init__(self, location: Location, pool: ThreadPoolExecutor) -> None:
         self._location, self._pool = location, pool
         self._pending: deque[Future[None]] = deque()
+        self._matrix: ArrayWriter | None = None
+        self._names: VectorWriter | None = None
         self.columns: dict[str, VectorWriter] = {}
-        self.mark: dict[str, Any] = {}
+        self.mark: dict[str, Any] = {}  # "id": the column of IDs; "booleans": the features that were true or false
 
-    def matrix(self, chunks: tuple[int, int], dtype: np.dtype, column_order: bool) -> ArrayWriter:
-        return ArrayWriter(self, MATRIX, chunks, dtype, column_order)
+    @property
+    def description(self) -> str:
+        assert self._matrix is not None
+        (rows, columns), (height, width) = self._matrix.shape, self._matrix.chunks
+        return f"{rows:,} samples × {columns:,} features, {self._matrix.dtype}, chunks of {height:,} × {width:,}"
+
+    def clear(self) -> None:
+        """Mark the group as unfinished, and remove what an earlier attempt wrote. Other files stay."""
+        self._write_mark(complete=False)
+        for member in (MATRIX, FEATURE_NAMES, COLUMNS):
+            (self._location / member).remove()
+        self._matrix, self._names, self.columns, self.mark = None, None, {}, {}
+
+    def finish(self) -> None:
+        for vector in (self._names, *self.columns.values()):
+            if vector is not None:
+                vector.finish()
+        self._write_mark(complete=True, columns=list(self.columns), **self.mark)
+
+    def matrix(self, chunks: tuple[int, int], dtype: np.dtype) -> ArrayWriter:
+        """X, in place of any earlier one."""
+        self.wait()
+        (self._location / MATRIX).remove()
+        self._matrix = ArrayWriter(self, MATRIX, chunks, dtype)
+        return self._matrix
 
     def feature_names(self) -> VectorWriter:
-        return VectorWriter(self, FEATURE_NAMES, pa.string())
+        self._names = VectorWriter(self, FEATURE_NAMES, pa.string(), nullable=False)
+        return self._names
 
     def column(self, name: str, kind: pa.DataType) -> VectorWriter:
-        """A column beside the matrix, with one entry for each sample. It is finished along with the group."""
+        """A column beside the matrix, with one entry for each sample."""
         if not self.columns:
             self.write_group(COLUMNS, {})
-        self.columns[name] = VectorWriter(self, f"{COLUMNS}/{len(self.columns)}", kind)
+        writer = CategoryWriter if pa.types.is_dictionary(kind) else VectorWriter
+        self.columns[name] = writer(self, f"{COLUMNS}/{len(self.columns)}", kind)
         return self.columns[name]
+
+    def _write_mark(self, **facts: object) -> None:
+        self.write_group("", {CONVERSION_MARK: {"version": CONVERSION_VERSION, **facts}})
 
     def write_group(self, path: str, attributes: dict[str, Any]) -> None:
         self.write_metadata(path, {"node_type": "group", "attributes": attributes})
@@ -73,14 +104,14 @@ class GroupWriter:
 
 
 class ArrayWriter:
-    """An array whose shape need not be known before its last chunk."""
+    """An array in column order, whose shape need not be known before its last chunk."""
 
-    def __init__(
-        self, group: GroupWriter, path: str, chunks: tuple[int, ...], dtype: np.dtype, column_order: bool = False
-    ) -> None:
+    shape: tuple[int, ...]
+
+    def __init__(self, group: GroupWriter, path: str, chunks: tuple[int, ...], dtype: np.dtype) -> None:
         import numcodecs
 
-        self._group, self._path, self._column_order = group, path, column_order
+        self._group, self._path = group, path
         self.chunks, self.dtype = chunks, dtype.newbyteorder("<")
         self._is_text = dtype.kind == "O"
         # LZ4 decodes several times faster than Zstandard, and after a shuffle it packs most numbers nearly as well.
@@ -90,12 +121,11 @@ class ArrayWriter:
 
     def write(self, chunk: Sequence[int], values: np.ndarray) -> None:
         """Store one chunk; at the array's edges, `values` may be smaller than it."""
-        order: Any = "F" if self._column_order else "C"
         if values.shape != self.chunks:
-            padded = np.full(self.chunks, "" if self._is_text else 0, self.dtype, order)
+            padded = np.full(self.chunks, "" if self._is_text else 0, self.dtype, "F")
             padded[tuple(map(slice, values.shape))] = values
             values = padded
-        flat = np.asarray(values, self.dtype, order).ravel(order)
+        flat = np.asarray(values, self.dtype).ravel("F")
         if self._is_text:
             import numcodecs
 
@@ -103,9 +133,10 @@ class ArrayWriter:
         self._group.write_chunk("/".join([self._path, "c", *map(str, chunk)]), flat, self._codec)
 
     def finish(self, shape: Sequence[int]) -> None:
+        self.shape = tuple(shape)
         typesize = 1 if self._is_text else self.dtype.itemsize
         blosc = {"cname": "lz4", "clevel": 5, "shuffle": self._shuffle, "typesize": typesize, "blocksize": 0}
-        codecs: list[tuple[str, dict[str, Any]]] = [("transpose", {"order": [1, 0]})] * self._column_order
+        codecs: list[tuple[str, dict[str, Any]]] = [("transpose", {"order": [1, 0]})] * (len(shape) == 2)
         codecs += [("vlen-utf8", {}) if self._is_text else ("bytes", {"endian": "little"}), ("blosc", blosc)]
         document = {
             "node_type": "array",
@@ -123,12 +154,13 @@ class ArrayWriter:
 class VectorWriter:
     """A column written piece by piece, as values and a mask of the missing ones, the way AnnData stores them."""
 
-    def __init__(self, group: GroupWriter, path: str, kind: pa.DataType) -> None:
+    def __init__(self, group: GroupWriter, path: str, kind: pa.DataType, nullable: bool = True) -> None:
         self._group, self._path = group, path
+        self._finished = False
         self._kind = kind
         self._is_text = kind == pa.string()
         dtype = np.dtype(object if self._is_text else kind.to_pandas_dtype())
-        self._masked = dtype.kind != "f" and path != FEATURE_NAMES
+        self._masked = nullable and dtype.kind != "f"
         self._values = ArrayWriter(group, f"{path}/values" if self._masked else path, (_VECTOR_CHUNK,), dtype)
         self._mask = ArrayWriter(group, f"{path}/mask", (_VECTOR_CHUNK,), np.dtype(bool))
         self._held: list[pa.Array] = []
@@ -142,6 +174,9 @@ class VectorWriter:
             self._flush()
 
     def finish(self) -> None:
+        if self._finished:
+            return
+        self._finished = True
         if self._held_rows:
             self._flush()
         self._values.finish([self._written])
@@ -155,10 +190,33 @@ class VectorWriter:
         piece, chunk = held[:_VECTOR_CHUNK], [self._written // _VECTOR_CHUNK]
         if self._masked:
             self._mask.write(chunk, piece.is_null().to_numpy())
+        if self._values.dtype.kind != "f":
             piece = piece.fill_null("" if self._is_text else pa.scalar(0).cast(self._kind))
         self._values.write(chunk, piece.to_numpy())
         self._held, self._held_rows = held[len(piece) :].chunks, self._held_rows - len(piece)
         self._written += len(piece)
+
+
+class CategoryWriter(VectorWriter):
+    """A categorical column, whose pieces may each bring their own levels."""
+
+    def __init__(self, group: GroupWriter, path: str, kind: pa.DataType) -> None:
+        super().__init__(group, f"{path}/codes", pa.int32(), nullable=False)
+        self._folder, self._levels = path, pa.array([], kind.value_type)
+
+    def append(self, values: pa.Array | pa.ChunkedArray) -> None:
+        values = values.cast(self._levels.type)
+        self._levels = pa.concat_arrays([self._levels, values.drop_null().unique()]).unique()
+        super().append(pc.index_in(values, self._levels).fill_null(-1))
+
+    def finish(self) -> None:
+        if not self._finished:
+            super().finish()
+            levels = VectorWriter(self._group, f"{self._folder}/categories", self._levels.type, nullable=False)
+            levels.append(self._levels)
+            levels.finish()
+            attributes = {"encoding-type": "categorical", "encoding-version": "0.2.0", "ordered": False}
+            self._group.write_group(self._folder, attributes)
 
 
 def check_destination(location: Location, overwrite: bool) -> None:
@@ -178,11 +236,6 @@ def writing_group(location: Location, overwrite: bool = False) -> Iterator[Group
     check_destination(location, overwrite)
     with ThreadPoolExecutor(_WRITING_THREADS) as pool:
         group = GroupWriter(location, pool)
-        group.write_group("", {CONVERSION_MARK: {"version": CONVERSION_VERSION, "complete": False}})
-        for member in (MATRIX, FEATURE_NAMES, COLUMNS):
-            (location / member).remove()
+        group.clear()
         yield group
-        for column in group.columns.values():
-            column.finish()
-        mark = {"version": CONVERSION_VERSION, "complete": True, "columns": list(group.columns), **group.mark}
-        group.write_group("", {CONVERSION_MARK: mark})
+        group.finish()

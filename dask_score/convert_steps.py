@@ -1,0 +1,72 @@
+"""What the conversions of tables and of arrays share: the request, and the copying of names and columns."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+
+from dask_score import config
+from dask_score.errors import InputError, ScreeningWarning
+from dask_score.sources.base import FeatureSource, SampleSource
+from dask_score.sources.zarr import read_lines
+from dask_score.sources.zarr_writer import GroupWriter
+from dask_score.storage import Location, is_url
+
+_NAMES_AT_ONCE = 2**18
+
+
+@dataclass(frozen=True)
+class Request:
+    source: Location
+    spec: config.Features
+    # Called only once the source has opened, so that a mistake in it leaves an earlier conversion alone.
+    writing: Callable[[], AbstractContextManager[GroupWriter]]
+
+    def file(self, name: str | None) -> Location | None:
+        return None if name is None else locate(name, self.source.options)
+
+    def lines(self, option: str, count: int, owners: str) -> pa.Array | None:
+        """The entries of the text file that this option names."""
+        if (file := self.file(getattr(self.spec, option))) is None:
+            return None
+        lines = read_lines(file, self.spec.encoding)
+        if len(lines) != count:
+            raise InputError(
+                f"--{option}: {file} has {len(lines):,} entries, but {self.source} has {count:,} {owners}. "
+                "Give one entry a line, without a header, and check --transpose."
+            )
+        return lines
+
+
+def locate(path: str, options: Mapping[str, Any]) -> Location:
+    path = str(path)
+    return Location(path if is_url(path) else os.path.abspath(os.path.expanduser(path)), options)
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, ScreeningWarning, stacklevel=4)
+
+
+def write_ids(name: str, ids: pa.Array, group: GroupWriter) -> None:
+    group.column(name, pa.string()).append(ids)
+    group.mark["id"] = name
+
+
+def copy_names(features: FeatureSource, group: GroupWriter) -> None:
+    names = group.feature_names()
+    for start in range(0, features.shape[1], _NAMES_AT_ONCE):
+        names.append(features.names(start, min(start + _NAMES_AT_ONCE, features.shape[1])))
+
+
+def copy_columns(samples: SampleSource, names: Sequence[str], group: GroupWriter) -> None:
+    for name in names:
+        column = group.column(name, samples.schema.field(name).type)
+        for piece in samples.reader(range(samples.rows), [name])():
+            column.append(piece[name])
+        column.finish()

@@ -1,0 +1,149 @@
+"""Converts CSV and Parquet. Numeric columns form the matrix, and the others are kept beside it."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dask_score.convert_steps import Request, copy_columns, copy_names, warn, write_ids
+from dask_score.errors import InputError, listing
+from dask_score.sources.csv import CsvStream, stream_csv
+from dask_score.sources.files import list_files
+from dask_score.sources.parquet import ParquetFeatures
+from dask_score.sources.parquet_samples import ParquetSamples, is_text
+from dask_score.sources.parquet_table import ParquetTable
+from dask_score.sources.table_input import TableInput
+from dask_score.sources.tiles import is_numeric, tile_values
+from dask_score.sources.zarr_rechunk import copy_blocks, copy_stream
+from dask_score.sources.zarr_vectors import as_text
+from dask_score.sources.zarr_writer import GroupWriter
+from dask_score.storage import Location
+
+_COLUMNS_AT_ONCE = 64
+_JOIN_ADVICE = "Pair the result with another table by IDs, not by position."
+
+
+def from_table(request: Request) -> GroupWriter:
+    spec = request.spec
+    if spec.names is not None and not spec.transpose:
+        raise InputError(f"--names is {spec.names!r}, but a table's header names its features. Leave it out.")
+    with tempfile.TemporaryDirectory() as staging:
+        table = TableInput([request.source], spec, Location(staging))
+        # The column that labels the table's rows: samples or, with `transpose`, features.
+        option, label = ("--names", spec.names) if spec.transpose else ("--id", spec.id)
+        if label is not None:
+            label = table.columns.find(label, option)
+        elif len(table.labels) == 1:
+            (label,) = table.labels
+        text = [] if label is None else [label]
+        if table.is_csv and len(files := list_files([request.source])) == 1:
+            return _from_csv(request, stream_csv(files[0].location, spec, text=text), label)
+        # Several CSV files pass through Parquet, which reconciles their columns and types.
+        staged = table.samples([name for name in table.columns.names if table.is_csv and name != label], text, 0)
+        assert isinstance(staged, ParquetSamples)
+        if doubt := table.doubt_about_order():
+            warn(f"{doubt}. {_JOIN_ADVICE}")
+        write = _from_transposed_parquet if spec.transpose else _from_parquet
+        return write(request, staged.table, label, {*table.labels, *text})
+
+
+def _from_csv(request: Request, stream: CsvStream, label: str | None) -> GroupWriter:
+    with request.writing() as group:
+        stream.feed(lambda stream: _write_stream(request, stream, stream.schema, label, group))
+    if stream.hollow_rows:
+        warn(f"{request.source}: skipped {stream.hollow_rows:,} rows of nothing but delimiters. {_JOIN_ADVICE}")
+    return group
+
+
+def _from_transposed_parquet(request: Request, table: ParquetTable, label: str | None, labels: set[str]) -> GroupWriter:
+    names = [
+        name
+        for name, kind in table.types.items()
+        if name == label or is_text(kind) or (is_numeric(kind) and name not in labels and name not in table.partitions)
+    ]
+    if lost := sorted(table.types.keys() - {*names, *labels}):
+        warn(f"{request.source}: left out {listing(lost)}, which describe features.")
+    rows = ParquetSamples(table, names, list(labels))
+    with request.writing() as group:
+        _write_stream(request, rows.reader(range(table.rows), names)(), rows.schema, label, group)
+    return group
+
+
+def _from_parquet(request: Request, table: ParquetTable, label: str | None, labels: set[str]) -> GroupWriter:
+    types = table.types
+    numbers = [
+        name for name in types if is_numeric(types[name]) and name not in labels and name not in table.partitions
+    ]
+    _require_numbers(request, numbers, list(types))
+    others = types.keys() - set(numbers)
+    spelled = [name for name in types if name in others and (name == label or pa.types.is_temporal(types[name]))]
+    lost = {name for name in others - set(spelled) if not (is_numeric(types[name]) or is_text(types[name]))}
+    if lost:
+        warn(f"{request.source}: left out {listing(sorted(lost))}, which are not numbers, text or dates.")
+    # X holds categories as plain numbers, and may round the largest integers, so these are kept exactly as well.
+    kept = (others - lost) | table.categorical | _beyond_floats(table, numbers)
+    columns = [name for name in types if name in kept - lost]
+    features, samples = (
+        ParquetFeatures(table, numbers, np.arange(len(numbers))),
+        ParquetSamples(table, columns, spelled),
+    )
+    with request.writing() as group:
+        copy_blocks(features, group)
+        copy_names(features, group)
+        copy_columns(samples, columns, group)
+        group.mark.update(id=label, booleans=[name for name in numbers if types[name] == pa.bool_()])
+    return group
+
+
+def _beyond_floats(table: ParquetTable, names: Sequence[str]) -> set[str]:
+    """The columns with integers that float64 cannot hold."""
+    wide = [name for name in names if table.types[name] in (pa.int64(), pa.uint64()) and name not in table.categorical]
+    found = set()
+    for start in range(0, len(wide), _COLUMNS_AT_ONCE):
+        some = wide[start : start + _COLUMNS_AT_ONCE]
+        for piece in ParquetSamples(table, some).reader(range(table.rows), some)():
+            ends = {name: pc.min_max(piece[name]).as_py().values() for name in some}
+            found |= {name for name in some if any(abs(end or 0) > 2**53 for end in ends[name])}
+    return found
+
+
+def _write_stream(
+    request: Request, batches: Iterable[Any], schema: pa.Schema, label: str | None, group: GroupWriter
+) -> None:
+    """Write a table that arrives row by row, in place of anything that the group held."""
+    transpose = request.spec.transpose
+    numbers = [number for number, field in enumerate(schema) if is_numeric(field.type) and field.name != label]
+    header = [schema.field(number).name for number in numbers]
+    _require_numbers(request, header, schema.names)
+    others = sorted(set(schema.names) - set(header), key=schema.get_field_index)
+    group.clear()
+    if transpose:
+        label = label or next(iter(others), None)
+        columns = {} if label is None else {label: group.feature_names()}
+        ids = request.lines("id", len(header), "samples")
+        write_ids("id", pa.array(header) if ids is None else ids, group)
+    else:
+        columns = {name: group.column(name, pa.string()) for name in others}
+        group.feature_names().append(pa.array(header))
+        group.mark.update(id=label, booleans=[field.name for field in schema if field.type == pa.bool_()])
+
+    def pieces() -> Iterator[np.ndarray]:
+        for batch in batches:
+            for name, column in columns.items():
+                column.append(as_text(pa.chunked_array(batch[name]).combine_chunks()))
+            yield tile_values(batch.select(numbers) if others else batch)
+
+    if not copy_stream(pieces(), len(numbers), group, transpose):
+        raise InputError(f"{request.source}: the file has no rows below its header. Check the path.")
+    if lost := [name for name in others if name not in columns]:
+        warn(f"{request.source}: left out {listing(lost)}, which describe features. The names come from {label!r}.")
+
+
+def _require_numbers(request: Request, numbers: Sequence[str], names: Sequence[str]) -> None:
+    if not numbers:
+        raise InputError(f"{request.source}: no column is numeric ({listing(names)}). Check --delimiter and --decimal.")
