@@ -114,3 +114,12 @@ def test_a_damaged_structure_is_refused(tmp_path, array, entry, value, fault):
     write_sparse(tmp_path, sparse.csr_array(X))[array][entry] = value
     with pytest.raises(InputError, match=fault):
         read_block(open_input(tmp_path).features)
+
+
+def test_categoricals_from_before_anndata_0_8_are_not_taken_for_numbers(tmp_path):
+    attributes = {"encoding-type": "dataframe", "_index": "_index", "column-order": ["site"]}
+    obs = zarr.create_group(tmp_path, zarr_format=2).create_group("obs", attributes=attributes)
+    obs.create_array("_index", data=np.array(CELLS[:3]))
+    obs.create_array("__categories/site", data=np.array(["north", "south"]))
+    obs.create_array("site", data=np.array([1, -1, 0], "i1"), attributes={"categories": "__categories/site"})
+    assert read_samples(open_zarr_samples(Location(str(tmp_path))), ["site"]) == {"site": ["south", None, "north"]}

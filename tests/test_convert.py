@@ -11,9 +11,11 @@ import zarr
 from scipy import sparse
 from zarr_reading import names_of, open_input, read_block, read_samples
 
+from dask_score import config
 from dask_score.convert import convert
 from dask_score.errors import InputError, ScreeningWarning
 from dask_score.sources import zarr_rechunk, zarr_writer
+from dask_score.sources.inputs import open_inputs
 from dask_score.sources.zarr import open_zarr_samples
 from dask_score.storage import Location
 
@@ -216,3 +218,14 @@ def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < (tmp_path / "x.npy").stat().st_size / 6
+
+
+@pytest.mark.parametrize("hold_bytes", [0, 2**30])
+def test_a_job_on_a_converted_table_needs_only_its_path(tmp_path, out, hold_bytes):
+    frame = pd.DataFrame(X, columns=NAMES).assign(y=np.arange(150) % 2, site=SITES)
+    convert(save(frame, tmp_path / "t.csv", index=False), out)
+    keys = {"responses": {"y": {"family": "binomial"}}, "covariates": ["site", "g/0"], "output": "results"}
+    job = config.Job.model_validate({"features": {"path": [str(out)]}, **keys})
+    inputs = open_inputs(job, Location(str(tmp_path)), Location(str(tmp_path / "staging")), hold_bytes)
+    assert names_of(inputs.features) == NAMES[1:] and not inputs.warnings
+    assert read_samples(inputs.samples, ["y", "site"], range(61, 67)) == {"y": [1, 0] * 3, "site": SITES[61:67]}

@@ -9,7 +9,9 @@ from scipy import special
 
 from dask_score import config
 from dask_score.errors import InputError
+from dask_score.jobfile import load_job
 from dask_score.simulate import draw_response, simulate
+from dask_score.sources.inputs import open_inputs
 
 FAMILIES = typing.get_args(config.FamilyName)
 ETA, RATE, SHARE = 0.4, np.exp(0.4), special.expit(0.4)
@@ -84,3 +86,11 @@ def test_refusals_leave_the_folder_alone(tmp_path, options, fault):
     with pytest.raises(InputError, match=fault):
         simulate(tmp_path, **options)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_the_job_opens_after_the_folder_has_moved(tmp_path):
+    simulate(tmp_path / "a", rows=50, features=20, family="gamma")
+    job, folder = load_job((tmp_path / "a").rename(tmp_path / "b") / "job.yaml")
+    inputs = open_inputs(job, folder, folder / "staging", 2**20)
+    assert (inputs.features.shape, inputs.samples.rows, inputs.warnings) == ((50, 20), 50, [])
+    assert job.output == str(tmp_path / "b/results")

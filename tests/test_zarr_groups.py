@@ -151,3 +151,9 @@ def test_xarray_dimensions_tell_the_axes_of_a_square_matrix_apart(tmp_path, vers
 def test_zeros_that_xarray_takes_for_missing_are_pointed_out(tmp_path):
     zarr.create_array(tmp_path, data=X - 1, zarr_format=2, attributes={"_ARRAY_DIMENSIONS": ["a", "b"]})
     assert "every zero was read as missing" in open_input(tmp_path).warnings[0]
+
+
+def test_a_feature_without_a_name_is_called_by_its_position(store):
+    zarr.open_group(store)["genes"][3:4] = [""]
+    opened = open_input(store, names="genes")
+    assert names_of(opened.features) == [*NAMES[:3], "x3", NAMES[4]] and "'x3'" in opened.warnings[0]

@@ -8,12 +8,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_score.errors import InputError, listing
 from dask_score.sources.anndata import SparseFeatures, open_sparse
-from dask_score.sources.base import FeatureSource
+from dask_score.sources.base import FeatureSource, default_names
 from dask_score.sources.zarr_array import open_array
 from dask_score.sources.zarr_columns import KeptColumns, keep_columns
 from dask_score.sources.zarr_dense import DenseFeatures, DenseMatrix, open_dense
@@ -68,7 +69,8 @@ def open_zarr(
     matrix = (open_dense if node.is_array else open_sparse)(node, spec.transpose, inventory)
 
     read_names = store.labels("names", spec.names, names)
-    every = KeptColumns(matrix.shape[1], None if read_names is None else _checked_names(read_names(), location))
+    stored_names = None if read_names is None else _without_blanks(read_names(), location, inventory.warnings)
+    every = KeptColumns(matrix.shape[1], stored_names)
     read_ids = store.labels("id", spec.id, ids)
     reserved = [*reserved, spec.id] if spec.id and root.conversion else reserved
     columns = keep_columns(every, spec.include, spec.exclude, reserved, location)
@@ -158,10 +160,13 @@ class _Store:
 _OWNERS = {"names": "features", "id": "samples"}
 
 
-def _checked_names(names: pa.Array, place: Location) -> pa.Array:
-    if (position := pc.index(names.fill_null(""), "").as_py()) >= 0:
-        raise InputError(f"{place}: the name of feature {position:,} is missing. Give every name in `features.names`.")
-    return names
+def _without_blanks(names: pa.Array, place: Location, warnings: list[str]) -> pa.Array:
+    blank = pc.equal(names.fill_null(""), "")
+    if not blank.true_count:
+        return names
+    defaults = default_names(np.flatnonzero(blank.to_numpy(zero_copy_only=False)))
+    warnings.append(f"{place}: features without a name are called by their position: {listing(defaults.to_pylist())}.")
+    return pc.replace_with_mask(names, blank, defaults)
 
 
 def read_lines(file: Location, encoding: str | None = None) -> pa.Array:

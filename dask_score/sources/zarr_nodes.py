@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from dask_score.errors import InputError
+from dask_score.sources.files import reading
 from dask_score.storage import Location
 
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
@@ -66,7 +67,8 @@ class Node:
 
 
 def is_zarr(location: Location) -> bool:
-    return any((location / name).exists() for name in METADATA_FILES)
+    with reading(location):
+        return any((location / name).exists() for name in METADATA_FILES)
 
 
 def find_node(location: Location) -> Node | None:
@@ -98,14 +100,13 @@ def open_root(location: Location) -> Node:
 
 
 def _read_json(location: Location) -> dict[str, Any] | None:
-    try:
-        document = json.loads(location.read())
-    except (FileNotFoundError, NotADirectoryError):
-        return None
-    except PermissionError:
-        raise InputError(f"{location}: permission denied. Check its permissions and `storage_options`.") from None
-    except (json.JSONDecodeError, UnicodeDecodeError, RecursionError):
-        document = None
+    with reading(location):
+        try:
+            document = json.loads(location.read())
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except (json.JSONDecodeError, UnicodeDecodeError, RecursionError):
+            document = None
     if not isinstance(document, dict):
         raise InputError(f"{location} is damaged: it is not Zarr metadata. Copy or write the store again.")
     return document

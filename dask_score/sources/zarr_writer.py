@@ -236,6 +236,9 @@ def writing_group(location: Location, overwrite: bool = False) -> Iterator[Group
     check_destination(location, overwrite)
     with ThreadPoolExecutor(_WRITING_THREADS) as pool:
         group = GroupWriter(location, pool)
-        group.clear()
+        try:
+            group.clear()
+        except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError):
+            raise InputError(f"{location} cannot be written. Check its parent folder and the permissions.") from None
         yield group
         group.finish()
