@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
 from typing import NoReturn, TypeVar
 
 import numpy as np
@@ -13,8 +15,8 @@ import pyarrow.csv as arrow_csv
 from dask_score import config
 from dask_score.errors import InputError, listing
 from dask_score.sources.csv_header import Header, read_header, records
-from dask_score.sources.csv_rows import Rows
-from dask_score.sources.csv_values import Cells, Tally, as_words, find_decimal, read_cells, trim
+from dask_score.sources.csv_rows import Rows, summary_label
+from dask_score.sources.csv_values import Cells, Tally, as_words, find_decimal, first_non_ascii, read_cells, trim
 from dask_score.storage import Location
 
 T = TypeVar("T")
@@ -28,6 +30,29 @@ class TypesChanged(InputError):
     """The end of the file has overturned the types that its head suggested. `CsvStream.feed` then starts again."""
 
 
+@dataclass
+class Findings:
+    """What was doubtful in a file that could be read all the same."""
+
+    hollow_rows: int = 0  # skipped rows of nothing but delimiters, above other rows
+    guessed_text: str | None = None  # a value whose spelling rests on a guess of the code page
+    summary_label: str | None = None  # of a last row that may be no sample
+
+    def warnings(self, location: Location) -> list[str]:
+        warnings = []
+        if self.guessed_text:
+            warnings.append(
+                f"{location} is not UTF-8, and was read as cp1252, which gives {self.guessed_text!r}. "
+                "Set `encoding` beside its path to confirm or correct this."
+            )
+        if self.summary_label:
+            warnings.append(
+                f"{location}: the last row starts with {self.summary_label!r} and was read as a sample. "
+                "If it sums up the others, remove it."
+            )
+        return warnings
+
+
 class CsvStream:
     """Record batches of float64, boolean and string columns, in the file's order, with null for missing.
 
@@ -36,7 +61,7 @@ class CsvStream:
     """
 
     schema: pa.Schema
-    hollow_rows: int  # skipped rows of nothing but delimiters, above other rows; known at the end
+    findings: Findings  # complete at the end
 
     def __init__(
         self,
@@ -82,16 +107,21 @@ class CsvStream:
 
     def __iter__(self) -> Iterator[pa.RecordBatch]:
         self._start()
+        last = b""
         for piece in self._rows:
             self._starts.append(self._row)
-            self.hollow_rows += piece.hollow_rows
+            self.findings.hollow_rows += piece.hollow_rows
             if piece.data.isspace():
                 continue
             batch = self._read_quickly(piece.data)
             if batch is None:
                 batch = self._read_carefully(piece.data)
             self._row += batch.num_rows
+            if piece.guessed and not self.findings.guessed_text:
+                self.findings.guessed_text = first_non_ascii(batch)
+            last = piece.data
             yield batch
+        self.findings.summary_label = summary_label(last)
         verdict = self._verdict()
         if not self._doubted:
             self._refuse_strays(verdict)
@@ -101,7 +131,8 @@ class CsvStream:
 
     def _start(self) -> None:
         self._tally = Tally(len(self._names))
-        self._row = self.hollow_rows = 0
+        self.findings = Findings()
+        self._row = 0
         self._starts: list[int] = []
         self._doubted = False  # values such as 1,234 went unread before a later one showed the decimal mark
 
@@ -209,7 +240,7 @@ class CsvStream:
             return
         row, text, column = min(strays)
         place = f"{self._location}: {self._rows.place(row, self._starts)}, column {self._names[column]!r}"
-        if not self._stated and not text.strip("+-.,0123456789") and ("," in text or "." in text):
+        if not self._stated and re.fullmatch(r"[-+]?[\d.,]*[.,]\d+", text):
             raise InputError(
                 f"{place}: {text[:40]!r} is ambiguous: its mark may stand for decimals or for thousands. "
                 "Set `decimal: '.'` or `decimal: ','` beside the file's path."

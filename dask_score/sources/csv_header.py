@@ -78,7 +78,7 @@ def read_header(location: Location, options: config.TableOptions) -> Header:
     if declared := re.match(rb'"?sep=([\t -~])"?[^\w\n]*\n', head):  # Excel's own convention
         delimiter, head, skipped = delimiter or declared[1].decode(), head[declared.end() :], 1
     # Of leading comments only the last can be the header, as in PLINK's and NumPy's files.
-    if comments := re.match(rb"(?:(?:#.*|\s*?)\n)+(?=#)", head):
+    if comments := re.match(rb"(?:(?:#.*|[ \t\r]*)\n)+(?=#)", head):
         head, skipped = head[comments.end() :], skipped + comments[0].count(b"\n")
     delimiter = delimiter or _find_delimiter(head)
     if len(delimiter.encode()) != 1 or delimiter in '"\r\n':
@@ -136,7 +136,10 @@ def _find_delimiter(head: bytes) -> str:
         # One name over values such as 1,5 is a single column with decimal commas.
         if delimiter == "," and width == 2 and len(rows[0].fields) == 1 and _values(rows[1].fields) == 2:
             continue
-        ranks[delimiter] = (agreeing == len(rows), sum(_values(row.fields) for row in rows), agreeing)
+        values = sum(_values(row.fields) for row in rows)
+        # And one name over phrases is a single column of text.
+        if delimiter != " " or values or len(rows[0].fields) > 1:
+            ranks[delimiter] = (agreeing == len(rows), values, agreeing)
     return max(ranks, key=ranks.__getitem__, default=_NO_DELIMITER)
 
 

@@ -24,6 +24,14 @@ _LARGEST_PIECE_BYTES = 48 * 2**20
 class Piece:
     data: bytes  # UTF-8; blank rows are empty lines
     hollow_rows: int  # rows of nothing but delimiters that stood above other rows
+    guessed: bool  # it was not UTF-8, and its code page is a guess
+
+
+def summary_label(data: bytes) -> str | None:
+    """The label of the last row, if it reads like a spreadsheet's totals and no other row here has it."""
+    above, _, last = data.rstrip().rpartition(b"\n")
+    label = re.match(rb'(?i)"?((grand )?totals?|sum|mean|average):?"?(?=[,;|\t ])', last)
+    return label[1].decode() if label and b"\n" + label[0] not in b"\n" + above else None
 
 
 class Rows:
@@ -43,7 +51,8 @@ class Rows:
             self._skip_header(text)
             data = self._whole_rows(text, FIRST_PIECE_BYTES)
             while data:
-                yield self._without_blanks(text.utf8(data))
+                mended = text.utf8(data)
+                yield Piece(*self._without_blanks(mended), guessed=len(mended) != len(data))
                 data = self._whole_rows(text, size)
 
     def place(self, row: int, starts: list[int]) -> str:
@@ -91,10 +100,10 @@ class Rows:
             start = data.rfind(b"\n", 0, earlier) + 1
         return start
 
-    def _without_blanks(self, data: bytes) -> Piece:
+    def _without_blanks(self, data: bytes) -> tuple[bytes, int]:
         first = self._blank.match(b"\n" + data[: data.find(b"\n") + 1])
         if not first and not self._blank.search(data):
-            return Piece(data, 0)
+            return data, 0
         data, delimiter = b"\n" + data, self._header.delimiter.encode()
         above_rows = self._blank.findall(data.rstrip(b' \t\r\n"' + delimiter))
-        return Piece(self._blank.sub(b"\n", data)[1:], sum(delimiter in row for row in above_rows))
+        return self._blank.sub(b"\n", data)[1:], sum(delimiter in row for row in above_rows)

@@ -43,6 +43,13 @@ def as_words(cells: pa.Array) -> pa.Array:
     return pc.if_else(_among(cells, MISSING_TEXT), pa.scalar(None, cells.type), cells)
 
 
+def first_non_ascii(batch: pa.RecordBatch) -> str | None:
+    for column in batch.columns:
+        if pa.types.is_string(column.type) and (row := pc.index(pc.string_is_ascii(column), False).as_py()) >= 0:
+            return column[row].as_py()[:40]
+    return None
+
+
 def find_decimal(cells: pa.Array, delimiter: str) -> str | None:
     """The decimal mark that most of these trimmed cells prove, if any does. 1,234 proves nothing."""
     votes = {}

@@ -105,7 +105,7 @@ def _files_at(location: Location) -> list[InputFile]:
     with reading(location):
         if wildcard and not location.url.startswith("http") and not location.exists():
             root = posixpath.dirname(path[: wildcard.start()])
-            found = {}
+            found: dict[str, dict[str, Any]] = {}
             for match, info in location.retry(lambda: fs.glob(path, detail=True)).items():
                 found.update(_walk(location, match) if info["type"] == "directory" else {match: info})
         else:
@@ -135,7 +135,7 @@ def _followed(location: Location, name: str, info: dict[str, Any]) -> dict[str, 
 
 def _walk(location: Location, folder: str) -> dict[str, dict[str, Any]]:
     """Every file below the folder, through links too."""
-    found = {}
+    found: dict[str, dict[str, Any]] = {}
     for name, info in location.retry(lambda: location.fs.find(folder, detail=True)).items():
         if posixpath.relpath(name, folder).startswith(("_delta_log/", ".hoodie/")) or name.endswith(".metadata.json"):
             raise InputError(

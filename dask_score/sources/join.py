@@ -78,13 +78,15 @@ def check_order(features: Ids, samples: Ids, remedy: str, same_name: bool) -> li
     left, right = _as_text(features.values), _as_text(samples.values)
     if left is None or right is None or not _is_key(left) or not _is_key(right):
         return []
-    rows = pc.index_in(left, value_set=right)
+    # One side may have been read as numbers.
+    plain_left, plain_right = (pc.replace_substring_regex(ids, r"^0+|\.0+$", "") for ids in (left, right))
+    rows = pc.index_in(plain_left, value_set=plain_right)
     moved = pc.not_equal(rows, np.arange(len(left)))
-    if not rows.null_count and not pc.any(moved).as_py():
+    if plain_left.equals(plain_right):
         return []
     # Row numbers from 0 against IDs from 1 share nearly all their values, and mean nothing by it.
     if pc.any(moved).as_py() and (same_name or not rows.null_count):
-        row = pc.index(pc.not_equal(left, right), True).as_py()
+        row = pc.index(pc.not_equal(plain_left, plain_right), True).as_py()
         raise InputError(
             f"{features.where} and {samples.where} hold the same IDs in different orders (row {row + 1:,} has "
             f"{left[row].as_py()!r} and {right[row].as_py()!r}), so rows cannot pair by position. {remedy}"

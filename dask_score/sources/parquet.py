@@ -32,7 +32,7 @@ def read_bands(opened: OpenParquet, run: Run, leaves: list[int], rows: range) ->
             return
         # Nothing here keeps a band while the caller works, so many of these readers can stand open.
         height = min(BAND_ROWS, run.rows.stop - start)
-        band = [opened.read(run.groups, leaves) if bands is None else next(bands, None)]
+        band: list[pa.Table] = [opened.read(run.groups, leaves) if bands is None else next(bands, None)]
         if band[0] is None or band[0].num_rows != height:
             raise damaged(opened.key[0], f"row group {run.groups.start} has fewer rows than its footer says")
         first, last = max(start, rows.start), min(start + height, rows.stop)

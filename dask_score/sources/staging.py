@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import asdict
 from typing import IO
 
 import pyarrow as pa
@@ -11,7 +13,7 @@ import pyarrow.parquet as pq
 
 from dask_score import config
 from dask_score.errors import InputError
-from dask_score.sources.csv import CsvStream, stream_csv
+from dask_score.sources.csv import CsvStream, Findings, stream_csv
 from dask_score.sources.csv_header import Header
 from dask_score.sources.files import InputFile, describe_file, digest
 from dask_score.sources.parquet_file import open_parquet
@@ -20,12 +22,12 @@ from dask_score.sources.parquet_table import BAND_ROWS, ParquetTable
 from dask_score.storage import Location
 
 # Raise this when the same input would be staged with other values.
-_FORMAT = 1
+_FORMAT = 2
 _GROUP_BYTES = 64 * 2**20
 # The footer takes about a kilobyte of memory for each column of each group, so wide tables need taller groups.
 _FEWEST_GROUP_ROWS = 512
 _LARGEST_GROUP_BYTES = 256 * 2**20
-_HOLLOW_ROWS = "hollow_rows"
+_FINDINGS = b"findings"
 
 
 def stage_csv(
@@ -43,7 +45,7 @@ def stage_csv(
             with _writer(output, stream.schema) as writer:
                 if not _write_groups(writer, (pa.Table.from_batches([batch]) for batch in stream)):
                     raise InputError(f"{file.location}: the file has no rows below its header. Check the path.")
-                writer.add_key_value_metadata({_HOLLOW_ROWS: str(stream.hollow_rows)})
+                writer.add_key_value_metadata({_FINDINGS: json.dumps(asdict(stream.findings))})
 
         stream_csv(file.location, options, columns, text, header).feed(consume)
 
@@ -51,10 +53,10 @@ def stage_csv(
     return _stage(staging, [_identity(file), settings, sorted(columns), sorted(text)], write)
 
 
-def hollow_rows(staged: InputFile) -> int:
-    """How many rows of nothing but delimiters were skipped while this file was staged."""
+def staged_findings(staged: InputFile) -> Findings:
+    """They are kept in the staged file, so that a run that reuses it warns as the first did."""
     with open_parquet(staged) as opened:
-        return int(opened.footer.metadata[_HOLLOW_ROWS.encode()])
+        return Findings(**json.loads(opened.footer.metadata[_FINDINGS]))
 
 
 def stage_samples(samples: ParquetSamples, staging: Location) -> ParquetSamples:

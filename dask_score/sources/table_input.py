@@ -11,14 +11,14 @@ from dask_score import config
 from dask_score.errors import InputError, listing
 from dask_score.sources.base import FeatureSource, SampleSource
 from dask_score.sources.columns import Columns, choose_features
-from dask_score.sources.csv import CsvStream, stream_csv
+from dask_score.sources.csv import Findings, stream_csv
 from dask_score.sources.csv_header import read_header
 from dask_score.sources.files import InputFile, list_files
 from dask_score.sources.join import Ids
 from dask_score.sources.parquet import ParquetFeatures
 from dask_score.sources.parquet_samples import ParquetSamples, is_text
 from dask_score.sources.parquet_table import ParquetTable
-from dask_score.sources.staging import hollow_rows, stage_csv
+from dask_score.sources.staging import stage_csv, staged_findings
 from dask_score.sources.table import TableSamples
 from dask_score.sources.tiles import is_numeric
 from dask_score.storage import Location
@@ -125,7 +125,9 @@ class TableInput:
             (file, header), *others = self._headers.items()
             if not others and file.size * _CSV_GROWTH <= hold_bytes:
                 stream = stream_csv(file.location, self._options, names, ids, header)
-                return TableSamples(stream.feed(self._hold), self.where)
+                table = stream.feed(lambda batches: pa.Table.from_batches(list(batches), batches.schema))
+                self._note(file, stream.findings)
+                return TableSamples(table, self.where)
         return ParquetSamples(self._prepare(names, ids), names, ids)
 
     def _prepare(self, columns: Collection[str], text: Collection[str]) -> ParquetTable:
@@ -135,14 +137,14 @@ class TableInput:
                 stage_csv(file, self._options, header, set(columns), set(text), self._staging)
                 for file, header in self._headers.items()
             ]
-            self._hollow_rows = sum(map(hollow_rows, staged))
+            for file, copy in zip(self._headers, staged, strict=True):
+                self._note(file, staged_findings(copy))
             self._table = ParquetTable(staged, self.where, list(self._headers))
         return self._table
 
-    def _hold(self, stream: CsvStream) -> pa.Table:
-        table = pa.Table.from_batches(list(stream), stream.schema)
-        self._hollow_rows = stream.hollow_rows
-        return table
+    def _note(self, file: InputFile, findings: Findings) -> None:
+        self._hollow_rows += findings.hollow_rows
+        self.warnings += findings.warnings(file.location)
 
     def _read_headers(self, files: list[InputFile]) -> None:
         self._headers = {file: read_header(file.location, self._options) for file in files}
