@@ -121,6 +121,23 @@ class Location:
         with suppress(FileNotFoundError):
             self.retry(lambda: self.fs.rm(self.path, recursive=True))
 
+    def remove_files(self, names: list[str]) -> None:
+        """Remove these files of the folder, in one request where the store allows."""
+        if self.is_local:
+            for name in names:
+                with suppress(FileNotFoundError):
+                    os.unlink(os.path.join(self.path, name))
+        elif names:
+            with suppress(FileNotFoundError):
+                self.retry(lambda: self.fs.rm([(self / name).path for name in names]))
+
+    def replace_with(self, local_path: str) -> None:
+        """Put a finished local file here in one step. For a local target, it must be on the same file system."""
+        if self.is_local:
+            os.replace(local_path, self.path)
+        else:
+            self.retry(lambda: self.fs.put_file(local_path, self.path))
+
     def write(self, data: bytes, *, replace: bool = True) -> None:
         """Write the file whole or not at all. With `replace=False`, raise FileExistsError if it is there."""
         if self.is_local:
@@ -139,7 +156,7 @@ class Location:
             with tempfile.TemporaryDirectory() as spool:
                 with open(os.path.join(spool, "upload"), "wb") as file:
                     yield file
-                self.retry(lambda: self.fs.put_file(file.name, self.path))
+                self.replace_with(file.name)
             return
         folder = os.path.dirname(self.path) or "."
         os.makedirs(folder, exist_ok=True)

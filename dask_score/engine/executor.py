@@ -1,0 +1,211 @@
+"""Where tasks run: on Dask's threads, or on a `distributed` cluster. Either way, few are in flight at one time."""
+
+from __future__ import annotations
+
+import itertools
+import queue
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import dask
+import dask.threaded
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from dask_score.engine.resources import granted_cores, granted_memory
+from dask_score.errors import RunError
+
+_GRAPH_TASKS = 64  # for each thread, in one graph
+_thread = threading.local()
+
+
+@dataclass(frozen=True)
+class Task:
+    """Arguments may be `Delayed`. `deliver` takes the result in the client's process, one task at a time."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    deliver: Callable[[Any], None]
+
+    @property
+    def is_lazy(self) -> bool:
+        return any(dask.is_dask_collection(argument) for argument in self.arguments)
+
+
+class _OneBlasThread:
+    """Dask owns the cores. The limit is process-wide, so it holds until the last task in the process has ended."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _controller().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_controller = cache(ThreadpoolController)
+_one_blas_thread = _OneBlasThread()
+
+
+@contextmanager
+def computing() -> Iterator[None]:
+    # Features that cannot be tested pass through the arithmetic as NaN, and get a status afterwards.
+    with _one_blas_thread, np.errstate(all="ignore"):
+        yield
+
+
+def _compute(function: Callable[..., Any], *arguments: Any) -> Any:
+    with computing():
+        return function(*arguments)
+
+
+def stop_if_cancelled() -> None:
+    """Long tasks call this now and then, so that Ctrl-C need not wait for them."""
+    if getattr(_thread, "cancelled", None) is not None and _thread.cancelled.is_set():
+        raise CancelledError
+
+
+class Executor:
+    workers: int  # tasks that run at one time
+    memory: int  # for each of them, in bytes
+    memory_is_stated: bool
+    shares_memory: bool  # tasks run in this process
+    description: str
+
+    def run(self, tasks: Iterable[Task]) -> None:
+        raise NotImplementedError
+
+
+class Threads(Executor):
+    shares_memory = True
+
+    def __init__(self, workers: int | None = None, memory: int | None = None) -> None:
+        serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
+        cores = granted_cores()
+        self.workers = min(workers or (1 if serial else dask.config.get("num_workers", None) or cores), cores)
+        self.memory, self.memory_is_stated = memory or granted_memory() // self.workers, memory is not None
+        self.description = f"{self.workers} thread{'s' * (self.workers > 1)}"
+
+    def run(self, tasks: Iterable[Task]) -> None:
+        lock, cancelled, tasks = threading.Lock(), threading.Event(), iter(tasks)
+
+        def work(task: Task, *arguments: Any) -> None:
+            _thread.cancelled = cancelled
+            with np.errstate(all="ignore"):
+                result = task.function(*arguments)
+                with lock:
+                    task.deliver(result)
+
+        with computing(), ThreadPoolExecutor(self.workers, "dask-score") as pool:
+            try:
+                while wave := list(itertools.islice(tasks, _GRAPH_TASKS * self.workers)):
+                    if any(task.is_lazy for task in wave):
+                        lazy = [dask.delayed(partial(work, task), name="block")(*task.arguments) for task in wave]
+                        dask.compute(*lazy, scheduler="threads", pool=pool)
+                    elif len(wave) == 1:
+                        wave[0].deliver(wave[0].function(*wave[0].arguments))
+                    else:
+                        # Dask starts independent tasks in descending order of their keys.
+                        graph = {
+                            f"block-{len(wave) - i:06d}": (partial(work, task, *task.arguments),)
+                            for i, task in enumerate(wave)
+                        }
+                        dask.threaded.get(graph, list(graph), pool=pool)
+            finally:
+                cancelled.set()
+
+
+class Distributed(Executor):
+    shares_memory = False
+
+    def __init__(self, client: Any, memory: int | None = None, patience: float = 600.0) -> None:
+        self.client, self.patience = client, patience
+        workers = list(client.sync(client.scheduler.identity, n_workers=-1)["workers"].values())
+        self.workers = max(1, sum(worker["nthreads"] for worker in workers))
+        threads = max((worker["nthreads"] for worker in workers), default=1)
+        limits = [worker["memory_limit"] for worker in workers if worker["memory_limit"]] + [memory] * bool(memory)
+        self.memory, self.memory_is_stated = min(limits, default=2**32) // threads, memory is not None
+        self.description = f"{len(workers)} worker{'s' * (len(workers) != 1)}"
+
+    def run(self, tasks: Iterable[Task]) -> None:
+        from distributed import KilledWorker
+
+        tasks, running = iter(tasks), dict[Any, Task]()
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        checked = staffed = time.monotonic()
+        try:
+            while True:
+                # Enough to keep every thread busy, and for an adaptive cluster to see that it should grow.
+                for task in itertools.islice(tasks, max(0, 2 * self.workers + 2 - len(running))):
+                    future = self._submit(task)
+                    running[future] = task
+                    future.add_done_callback(finished.put)
+                if not running:
+                    return
+                done = _drain(finished)
+                with computing():
+                    for future, result in zip(done, self.client.gather(done), strict=True):
+                        running.pop(future).deliver(result)
+                        future.release()
+                if time.monotonic() - checked > 2:
+                    checked, threads = time.monotonic(), sum(self.client.nthreads().values())
+                    self.workers, staffed = max(threads, 1), checked if threads else staffed
+                    if checked - staffed > self.patience:
+                        raise RunError(
+                            f"The cluster has had no workers for {self.patience:g} s. Finished parts are kept: "
+                            "start workers and run the job again."
+                        )
+        except KilledWorker as error:
+            raise RunError(
+                "Workers kept dying on one block, most likely for want of memory. Finished parts are kept: "
+                "raise `cluster.memory` and run the job again."
+            ) from error
+        except CancelledError as error:
+            raise RunError(
+                "The scheduler was lost or cancelled the work. Finished parts are kept: run the job again."
+            ) from error
+        finally:
+            with suppress(Exception):
+                for future in running:
+                    future.release()
+
+    def _submit(self, task: Task) -> Any:
+        if task.is_lazy:
+            return self.client.compute(
+                dask.delayed(partial(_compute, task.function), name="dask-score")(*task.arguments)
+            )
+        # As one opaque callable, so that Dask neither searches nor hashes the arguments.
+        return self.client.submit(_Call(task.function, task.arguments), pure=False)
+
+
+@dataclass(frozen=True, repr=False)
+class _Call:
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    __name__ = "dask_score"
+
+    def __call__(self) -> Any:
+        return _compute(self.function, *self.arguments)
+
+
+def _drain(finished: queue.SimpleQueue[Any]) -> list[Any]:
+    done = []
+    with suppress(queue.Empty):
+        done.append(finished.get(timeout=0.5))
+        while True:
+            done.append(finished.get_nowait())
+    return done

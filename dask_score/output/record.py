@@ -1,0 +1,68 @@
+"""What run.json says of each response, and its JSON form."""
+
+from __future__ import annotations
+
+import json
+import math
+import platform
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dask_score import __version__
+from dask_score.engine.prepare import Prepared
+from dask_score.stats.model import NullModel
+
+
+def describe_response(model: NullModel, prepared: Prepared) -> dict[str, Any]:
+    response, design, family = model.response, model.design, model.family
+    names = prepared.level_names.get(response.name)
+    rows = model.parameters[: model.predictors * (design.width + 1)].reshape(model.predictors, -1)
+    coefficients = np.array([design.unscale(row) for row in rows]) * response.unit
+    coefficients[:, 0] += response.origin
+    labels = ["(intercept)", *(covariate.label for covariate in design.covariates)]
+    values = coefficients.T if response.family_name == "multinomial" else coefficients[0]
+    shape = (
+        {family.shape_name: family.shape_value(model.parameters[-1]) * response.unit * response.unit}
+        if family.shapes
+        else {}
+    )
+    return {
+        "family": response.family_name,
+        "n": model.count,
+        "event": names[1] if names and response.family_name == "binomial" else None,
+        "levels": dict(zip(names, map(int, model.level_counts), strict=True)) if names else None,
+        "null_model": {
+            "coefficients": dict(zip(labels, values.tolist(), strict=True)),
+            "shape": shape,
+            "dispersion": model.dispersion,
+        },
+    }
+
+
+def complete_comparison(summary: Mapping[str, Any], task_seconds: Mapping[str, float]) -> None:
+    """Add each test's rejection rate and time. A test's time is that of the passes it needs, summed over tasks."""
+    shared = task_seconds.get("scan", 0.0) + task_seconds.get("refit", 0.0)
+    for test, measures in summary["comparison"].items():
+        for prefix, name in (("", test), ("lrt_", "lrt")):
+            measures[f"{prefix}rejection_rate"] = summary["tests"][name]["rejection_rate"]
+            measures[f"{prefix}seconds"] = shared + task_seconds.get(name, 0.0)
+
+
+def versions() -> dict[str, str]:
+    libraries = ("dask", "distributed", "numba", "numpy", "scipy", "pyarrow", "zarr")
+    used = {name: sys.modules[name].__version__ for name in libraries if name in sys.modules}
+    return {"dask-score": __version__, "python": platform.python_version(), **used}
+
+
+def to_json(record: Mapping[str, Any]) -> bytes:
+    def finite(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: finite(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [finite(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(finite(record), indent=1, allow_nan=False).encode() + b"\n"

@@ -1,0 +1,144 @@
+"""How loops are compiled: cached, free of the GIL, and with raw pointers so that they vectorise."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import threading
+import types
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic, register_jitable
+
+# Fused multiply-add only: reassociation would undo the shifts that keep sums accurate. `plus` allows it for one sum.
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
+_COMPILING = threading.RLock()
+
+inline: Callable[[Any], Any] = register_jitable(forceinline=True, **_OPTIONS)
+
+
+def _cached(compiler: Any, signature: Any, function: Any, variant: str, **options: Any) -> Any:
+    # Each variant gets cache files of its own: processes that add to one Numba index at once can mix up its entries.
+    own = types.FunctionType(function.__code__, function.__globals__, function.__name__, None, function.__closure__)
+    own.__qualname__ = f"{function.__name__}_{variant}"
+    with _COMPILING:
+        try:
+            return compiler(signature, cache=True, **_OPTIONS, **options)(own)
+        except (RuntimeError, OSError):  # no folder can hold the cache
+            return compiler(signature, **_OPTIONS, **options)(own)
+
+
+def callback(signature: Any, function: Any, variant: str) -> Any:
+    """Compile a function that kernels reach by its `address`, so that one kernel serves every family."""
+    return _cached(numba.cfunc, signature, function, variant)
+
+
+def kernel(*written: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Compile on first use, once for each dtype of the first argument and each choice of arguments that are None.
+
+    `written` names the arrays that the kernel assigns to. Every array must be contiguous along its last axis.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        names = list(inspect.signature(function).parameters)
+        variants: dict[str, Any] = {}
+
+        def type_of(name: str, value: Any) -> Any:
+            found = numba.typeof(value)
+            return found.copy(layout="A", readonly=name not in written) if isinstance(value, np.ndarray) else found
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            variant = arguments[0].dtype.char
+            for position, value in enumerate(arguments):
+                if value is None:
+                    variant += f"_{position}"
+                elif isinstance(value, np.ndarray) and not has_contiguous_rows(value):
+                    raise ValueError(f"{function.__name__}: `{names[position]}` is not contiguous along its rows")
+            if variant not in variants:
+                with _COMPILING:
+                    if variant not in variants:
+                        signature = tuple(map(type_of, names, arguments))
+                        label = variant.replace(arguments[0].dtype.char, arguments[0].dtype.name, 1)
+                        variants[variant] = _cached(numba.njit, signature, function, label, nogil=True)
+            return variants[variant](*arguments)
+
+        return call
+
+    return decorate
+
+
+def has_contiguous_rows(array: np.ndarray) -> bool:
+    return array.strides[-1] == array.itemsize or array.shape[-1] == 1 or array.size == 0
+
+
+@intrinsic
+def at(_: Any, array: Any, index: Any) -> Any:
+    """A pointer to `array[index]`: the start of a row, or one element of a vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        parts = context.make_array(array)(context, builder, arguments[0])
+        offset = builder.mul(
+            builder.extract_value(parts.strides, 0), context.cast(builder, arguments[1], index, numba.intp)
+        )
+        start = builder.gep(builder.bitcast(parts.data, cgutils.voidptr_t), [offset])
+        return builder.bitcast(start, parts.data.type)
+
+    return numba.types.CPointer(array.dtype)(array, index), generate
+
+
+@intrinsic
+def ahead(_: Any, pointer: Any, count: Any) -> Any:
+    """The pointer, `count` elements on."""
+    return pointer(pointer, numba.intp), lambda _c, builder, _s, arguments: builder.gep(arguments[0], [arguments[1]])
+
+
+@intrinsic
+def plus(_: Any, total: Any, term: Any) -> Any:
+    """total + term, which the compiler may split into vector lanes."""
+
+    def generate(_c: Any, builder: Any, _s: Any, arguments: Any) -> Any:
+        return builder.fadd(*arguments, flags=("reassoc", "contract", "nsz"))
+
+    return numba.float64(numba.float64, numba.float64), generate
+
+
+@intrinsic
+def bits_of(_: Any, value: Any) -> Any:
+    return numba.int64(numba.float64), lambda _c, builder, _s, given: builder.bitcast(given[0], ir.IntType(64))
+
+
+@intrinsic
+def float_of(_: Any, bits: Any) -> Any:
+    return numba.float64(numba.int64), lambda _c, builder, _s, given: builder.bitcast(given[0], ir.DoubleType())
+
+
+@intrinsic
+def use_widest_vectors(_: Any) -> Any:
+    """Let this function use AVX-512 where there is any: LLVM stops at 256 bits unless asked."""
+
+    def generate(context: Any, builder: Any, _s: Any, _a: Any) -> Any:
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return numba.void(), generate
+
+
+ROW_CALLBACK = numba.void(numba.types.CPointer(numba.float64), numba.intp, numba.intp, numba.float64, numba.intp)
+
+
+@intrinsic
+def call_rows(_: Any, address: Any, work: Any, count: Any, predictors: Any, shape: Any, expected: Any) -> Any:
+    """Call the `ROW_CALLBACK` at this address."""
+
+    def generate(context: Any, builder: Any, _s: Any, arguments: Any) -> Any:
+        function = ir.FunctionType(ir.VoidType(), [value.type for value in arguments[1:]])
+        builder.call(builder.inttoptr(arguments[0], function.as_pointer()), arguments[1:])
+        return context.get_dummy_value()
+
+    return numba.void(numba.intp, *ROW_CALLBACK.args), generate

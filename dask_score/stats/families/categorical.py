@@ -1,0 +1,81 @@
+"""Families for a response that is one of a few levels, coded 0, 1, ...; level 0 is the reference."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dask_score.stats.compiled import ahead, inline, use_widest_vectors
+from dask_score.stats.families.base import STRIDE, Derivatives, Family, Information, lines, orthogonal, shapeless
+from dask_score.stats.vector_math import exp, log, logistic
+
+
+class Categorical(Family):
+    categorical = True
+
+    def terms(self, y: np.ndarray, predictors: int) -> list[np.ndarray]:
+        return [y] if predictors == 1 else [(y == level + 1).astype(float) for level in range(predictors)]
+
+    def start(self, mean: np.ndarray, variance: np.ndarray) -> list[float]:
+        return list(np.log(mean / (1 - mean.sum())))
+
+
+class Binomial(Categorical):
+    @staticmethod
+    @inline
+    def row(y: float, _: float, eta: float, shape: float) -> Derivatives:
+        p, q, tail = logistic(eta)
+        return shapeless((y - 1.0 if eta > 0.0 else y) * eta - tail, y * q - (1.0 - y) * p, p * q)
+
+    @staticmethod
+    @inline
+    def information(eta: float, shape: float) -> Information:
+        p, q, _ = logistic(eta)
+        return orthogonal(p * q)
+
+
+class Multinomial(Categorical):
+    """One predictor for each level but the reference, so it writes the batch itself. Its link is canonical."""
+
+    def batch_loop(self, source: str) -> Callable[..., None]:
+        def loop(work: Any, count: int, predictors: int, shape: float, expected: int) -> None:
+            len(source)
+            use_widest_vectors()
+            eta_line, value_line, gradient_line, curvature_line, end = lines(predictors, 0)
+            value, top, total = (
+                ahead(work, value_line * STRIDE),
+                ahead(work, end * STRIDE),
+                ahead(work, (end + 1) * STRIDE),
+            )
+            for i in range(count):
+                top[i] = 0.0
+            for a in range(predictors):
+                eta = ahead(work, (eta_line + a) * STRIDE)
+                for i in range(count):
+                    top[i] = max(top[i], eta[i])
+            for i in range(count):
+                total[i], value[i] = exp(-top[i]), -top[i]
+            for a in range(predictors):
+                y, eta = ahead(work, a * STRIDE), ahead(work, (eta_line + a) * STRIDE)
+                for i in range(count):
+                    value[i] += y[i] * eta[i]
+                    eta[i] = exp(eta[i] - top[i])
+                    total[i] += eta[i]
+            for i in range(count):
+                value[i] -= log(total[i])
+                total[i] = 1.0 / total[i]
+            for a in range(predictors):
+                y, p = ahead(work, a * STRIDE), ahead(work, (eta_line + a) * STRIDE)
+                gradient = ahead(work, (gradient_line + a) * STRIDE)
+                for i in range(count):
+                    p[i] *= total[i]
+                    gradient[i] = y[i] - p[i]
+                for b in range(a + 1):
+                    other, same = ahead(work, (eta_line + b) * STRIDE), 1.0 if a == b else 0.0
+                    curvature = ahead(work, (curvature_line + a * (a + 1) // 2 + b) * STRIDE)
+                    for i in range(count):
+                        curvature[i] = p[i] * (same - other[i])
+
+        return loop

@@ -1,0 +1,181 @@
+"""Families for a continuous response. Each shape is fitted on the log scale."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dask_score.stats.compiled import inline
+from dask_score.stats.families.base import Derivatives, Family, Information, orthogonal, shapeless
+from dask_score.stats.vector_math import exp, gamma_excess, logistic
+
+
+class Gaussian(Family):
+    shape_name, poolable, constant_weight, least_squares = "variance", False, True, True
+
+    def start(self, mean: np.ndarray, variance: np.ndarray) -> list[float]:
+        return [mean[0], math.log(variance[0])]
+
+    @staticmethod
+    @inline
+    def row(y: float, _: float, eta: float, shape: float) -> Derivatives:
+        precision = exp(-shape)
+        gradient = precision * (y - eta)
+        half_square = 0.5 * gradient * (y - eta)
+        return -0.5 * shape - half_square, gradient, precision, half_square - 0.5, gradient, half_square
+
+    @staticmethod
+    @inline
+    def information(eta: float, shape: float) -> Information:
+        return orthogonal(exp(-shape))
+
+
+class Positive(Family):
+    lowest, domain = 0.0, "numbers above 0"
+    alternative = "gaussian on the logarithm of the response"
+
+
+class Exponential(Positive):
+    constant_weight, alternative = True, "gamma"
+
+    @staticmethod
+    @inline
+    def row(y: float, _: float, eta: float, shape: float) -> Derivatives:
+        ratio = y * exp(-eta)
+        return shapeless(-eta - ratio, ratio - 1.0, ratio)
+
+    @staticmethod
+    @inline
+    def information(eta: float, shape: float) -> Information:
+        return orthogonal(1.0)
+
+
+class Gamma(Positive):
+    shape_name, constant_weight = "shape", True
+
+    def terms(self, y: np.ndarray, predictors: int) -> list[np.ndarray]:
+        return [y, np.log(y)]
+
+    def start(self, mean: np.ndarray, variance: np.ndarray) -> list[float]:
+        return [math.log(mean[0]), -math.log(max(2 * (math.log(mean[0]) - mean[1]), 1e-15))]
+
+    @staticmethod
+    @inline
+    def row(y: float, log_y: float, eta: float, shape: float) -> Derivatives:
+        nu = exp(shape)
+        remainder, first, second = gamma_excess(nu)
+        ratio = y * exp(-eta)
+        misfit = nu * ((log_y - eta) - (ratio - 1.0))
+        gradient = nu * (ratio - 1.0)
+        return (
+            misfit + 0.5 * shape - remainder,
+            gradient,
+            nu * ratio,
+            misfit + first,
+            -gradient,
+            second - first - misfit,
+        )
+
+    @staticmethod
+    @inline
+    def information(eta: float, shape: float) -> Information:
+        return orthogonal(exp(shape))
+
+
+class InverseGaussian(Positive):
+    shape_name = "shape"
+
+    def terms(self, y: np.ndarray, predictors: int) -> list[np.ndarray]:
+        return [y, 1 / y]
+
+    def start(self, mean: np.ndarray, variance: np.ndarray) -> list[float]:
+        return [math.log(mean[0]), -math.log(max(mean[1] - 1 / mean[0], 1e-15 * mean[1]))]
+
+    @staticmethod
+    @inline
+    def row(y: float, inverse_y: float, eta: float, shape: float) -> Derivatives:
+        precision, inverse_mean = exp(shape), exp(-eta)
+        weight, ratio = precision * inverse_mean, y * inverse_mean
+        misfit = 0.5 * (weight * (ratio - 2.0) + precision * inverse_y)
+        gradient = weight * (ratio - 1.0)
+        return 0.5 * shape - misfit, gradient, weight * (2.0 * ratio - 1.0), 0.5 - misfit, -gradient, misfit
+
+    @staticmethod
+    @inline
+    def information(eta: float, shape: float) -> Information:
+        return orthogonal(exp(shape - eta))
+
+
+class Weibull(Positive):
+    """η is the log of the scale. Its cross-information with the shape is constant, so the intercept absorbs it."""
+
+    shape_name, poolable, constant_weight = "shape", False, True
+
+    def terms(self, y: np.ndarray, predictors: int) -> list[np.ndarray]:
+        return [np.log(y)]
+
+    def start(self, mean: np.ndarray, variance: np.ndarray) -> list[float]:
+        spread = math.sqrt(6 * variance[0]) / math.pi
+        return [mean[0] + np.euler_gamma * spread, -math.log(spread)]
+
+    @staticmethod
+    @inline
+    def row(log_y: float, _: float, eta: float, shape: float) -> Derivatives:
+        k = exp(shape)
+        z = k * (log_y - eta)
+        hazard = exp(z)
+        gradient, tilt = k * (hazard - 1.0), z * hazard
+        return shape + z - hazard, gradient, k * k * hazard, 1.0 + z - tilt, -gradient - k * tilt, tilt * (1.0 + z) - z
+
+    @staticmethod
+    @inline
+    def information(eta: float, shape: float) -> Information:
+        return orthogonal(exp(2.0 * shape))
+
+
+@inline
+def _beta_information(mean: float, rest: float, phi: float, of_a: float, of_b: float, of_phi: float) -> Information:
+    return mean * rest * phi + rest * rest * of_a + mean * mean * of_b, rest * of_a - mean * of_b, of_a + of_b - of_phi
+
+
+class Beta(Family):
+    lowest, highest, domain = 0.0, 1.0, "numbers strictly between 0 and 1"
+    shape_name, alternative = "precision", "gaussian on the logit of the response"
+
+    def terms(self, y: np.ndarray, predictors: int) -> list[np.ndarray]:
+        return [np.log(y), np.log1p(-y)]
+
+    def start(self, mean: np.ndarray, variance: np.ndarray) -> list[float]:
+        geometric = np.exp(mean)
+        a, b = 0.5 + geometric / (2 * max(-math.expm1(mean.max()) - geometric.min(), 1e-15))
+        return [math.log(a / b), math.log(a + b)]
+
+    @staticmethod
+    @inline
+    def row(log_y: float, log_rest_y: float, eta: float, shape: float) -> Derivatives:
+        phi = exp(shape)
+        mean, rest, tail = logistic(eta)
+        log_mean, log_rest = min(eta, 0.0) - tail, -max(eta, 0.0) - tail
+        of_a, of_b, of_phi = gamma_excess(mean * phi), gamma_excess(rest * phi), gamma_excess(phi)
+        misfit_a, misfit_b = mean * phi * (log_y - log_mean), rest * phi * (log_rest_y - log_rest)
+        value = 0.5 * (shape + log_mean + log_rest) + misfit_a + misfit_b + of_phi[0] - of_a[0] - of_b[0]
+        along_a, along_b = misfit_a + of_a[1] - mean * of_phi[1], misfit_b + of_b[1] - rest * of_phi[1]
+        gradient, shape_gradient = rest * along_a - mean * along_b, along_a + along_b
+        weight, cross, own = _beta_information(mean, rest, phi, of_a[2], of_b[2], of_phi[2])
+        return (
+            value,
+            gradient,
+            weight - gradient * (rest - mean),
+            shape_gradient,
+            cross - gradient,
+            own - shape_gradient,
+        )
+
+    @staticmethod
+    @inline
+    def information(eta: float, shape: float) -> Information:
+        phi = exp(shape)
+        mean, rest, _ = logistic(eta)
+        of_a, of_b, of_phi = gamma_excess(mean * phi), gamma_excess(rest * phi), gamma_excess(phi)
+        return _beta_information(mean, rest, phi, of_a[2], of_b[2], of_phi[2])

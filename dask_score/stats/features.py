@@ -1,0 +1,52 @@
+"""A strip's features after the one pass, as each set of samples sees them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_score.stats.lines import Lines
+from dask_score.stats.model import NullModel
+from dask_score.stats.moments import Moments
+from dask_score.stats.objectives import Scaling
+from dask_score.stats.outcome import Status, marked
+
+
+@dataclass(frozen=True)
+class View:
+    """The features on the samples of one model."""
+
+    observed: np.ndarray  # samples at which the feature is observed
+    used: np.ndarray  # samples in its test: all of them, if gaps are filled
+    status: np.ndarray
+    scaling: Scaling
+
+
+class Features:
+    def __init__(self, lines: Lines, moments: Moments, code: float) -> None:
+        self.lines, self.code = lines, code
+        self._observed = np.broadcast_to(moments.counts, moments.centre.shape)
+        self._fill = np.full(moments.centre.shape[1], np.nan)
+        if lines.whole is not None:
+            whole = lines.index["group", lines.whole.required]
+            mean = moments.linear[whole] / np.maximum(self._observed[whole], 1)
+            self._fill = moments.centre[whole] + mean * moments.unit[whole]
+            moments = moments.filled(self._fill)
+        self.moments, self.sums = moments, moments.standardised()
+
+    def view(self, model: NullModel) -> View:
+        group, sums = self.lines.index["group", model.design.required], self.sums
+        observed, used = self._observed[group], sums.counts[group]
+        status = np.zeros(len(used), dtype=np.int8)
+        if len(self.moments.infinite):
+            infinite = self.moments.infinite[group]
+            status, observed = marked(status, infinite > 0, Status.NON_FINITE), observed + infinite
+        status = marked(status, (observed < 2) | (used < 3), Status.TOO_FEW)
+        status = marked(status, sums.deviation[group] == 0, Status.CONSTANT)
+        scaling = Scaling(sums.centre[group] + sums.offset[group], sums.deviation[group], self._fill, self.code)
+        return View(observed, used, status, scaling)
+
+    def absent(self, kind: str, model: NullModel, columns: np.ndarray) -> np.ndarray:
+        """Sums × features: the model's "terms" or "products" over these features' gaps."""
+        return self.moments.absent[self.lines.gap_sums[1][kind, model.key]][:, columns]

@@ -1,0 +1,198 @@
+"""The one pass: from the tiles of a band to its `Moments`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dask_score.stats import moment_kernels as kernels
+from dask_score.stats.compiled import has_contiguous_rows
+from dask_score.stats.lines import Lines
+from dask_score.stats.moments import Moments, unit_for
+from dask_score.stats.steps import Band, Collector
+from dask_score.stats.tiles import PANEL_CELLS, PIECE_CELLS, code_as, dense_pieces, is_sparse, numeric
+
+
+class MissingValueError(Exception):
+    """A gap where none is allowed. Its arguments are the sample and the column of the strip."""
+
+
+@dataclass(frozen=True)
+class ScanStep:
+    lines: Lines
+    strip_width: int
+    code: float  # the value that means missing, or NaN
+    refuse_gaps: bool
+    with_extremes: bool
+
+    label = "scan"
+
+    @property
+    def wanted(self) -> np.ndarray:
+        return np.ones(self.strip_width, dtype=bool)
+
+    def start(self, band: Band) -> Collector:
+        return _ScanCollector(self, band)
+
+
+class _ScanCollector:
+    def __init__(self, step: ScanStep, band: Band) -> None:
+        self.step, self.band, self.lines = step, band, step.lines.values(band)
+        groups, width = step.lines.groups, step.strip_width
+        self.total = self.lines.sum(axis=1)
+        self.centre, self.unit = np.zeros((groups, width)), np.ones((groups, width))
+        self.linear, self.squared = np.zeros((len(self.lines), width)), np.zeros((step.lines.leading, width))
+        self.extremes = np.zeros((2 * step.with_extremes, width))
+        # Features × sums, made at the first gap.
+        self.absent, self.infinite = np.zeros((width, 0)), np.zeros((width, 0))
+
+    def summary(self) -> Moments:
+        sums = (self.linear, self.squared, self.absent.T, self.infinite.T, self.extremes)
+        return Moments(self.step.lines.group_of, self.total, self.centre, self.unit, *sums)
+
+    def add(self, values: Any, offset: int) -> None:
+        part, code = slice(offset, offset + values.shape[1]), code_as(values.dtype, self.step.code)
+        if not is_sparse(values):
+            values = numeric(values)
+            self._add_dense(values, part, code)
+        elif code == 0:  # the zeros that are not stored are the gaps
+            for start, dense in dense_pieces(values, np.arange(values.shape[1])):
+                self.add(dense, offset + start)
+            return
+        else:
+            self._add_sparse(values, part, code)
+        self._mend(values, part, code)
+
+    def _add_dense(self, values: np.ndarray, part: slice, code: float) -> None:
+        screen = None if values.dtype.kind != "f" and np.isnan(code) else code
+        shift, gaps = self.centre[0, part], np.zeros(values.shape[1], dtype=np.uint8)
+        kernels.choose_shifts(np.ascontiguousarray(values[[0, len(values) // 2, -1]]), screen, shift)
+        unknown = np.flatnonzero(np.isnan(shift))
+        for start, piece in dense_pieces(values, unknown):
+            shift[unknown[start : start + piece.shape[1]]] = _median(piece, ~_is_gap(piece, code))
+        self.centre[1:, part] = shift
+
+        if len(self.lines) == 2 and len(self.squared) == 1 and not self.step.with_extremes:
+            rest = (shift, screen, self.lines, self.linear[:, part], self.squared[:, part], gaps)
+            kernels.sum_by_rows(values, *rest) if _is_by_rows(values) else kernels.sum_by_columns(values.T, *rest)
+        else:
+            self._multiply(values, part.start, screen, gaps)
+        if gaps.any():
+            for rows, columns in _find_gaps(values, np.flatnonzero(gaps), code):
+                self._record_gaps(rows, columns + part.start, values[rows, columns])
+
+    def _multiply(self, values: np.ndarray, offset: int, screen: float | None, gaps: np.ndarray) -> None:
+        """With more than two lines, shift a panel that stays in cache and let BLAS do the sums."""
+        by_rows, (rows, columns) = _is_by_rows(values), values.shape
+        width = min(columns, max(512 if by_rows else 128, PANEL_CELLS // rows))
+        height = min(rows, PANEL_CELLS // width)
+        buffer = np.empty((height, width), order="C" if by_rows else "F")
+        for start in range(0, columns, width):
+            local = slice(start, min(start + width, columns))
+            part = slice(offset + local.start, offset + local.stop)
+            shift, extremes = self.centre[0, part], self.extremes[:, part]
+            for row in range(0, rows, height):
+                piece, lines = values[row : row + height, local], self.lines[:, row : row + height]
+                panel = buffer[: piece.shape[0], : piece.shape[1]]
+                if by_rows:
+                    kernels.shift_rows(piece, shift, screen, panel, gaps[local])
+                else:
+                    kernels.shift_columns(piece.T, shift, screen, panel.T, gaps[local])
+                if len(extremes):
+                    np.minimum(extremes[0], panel.min(axis=0), out=extremes[0])
+                    np.maximum(extremes[1], panel.max(axis=0), out=extremes[1])
+                self.linear[:, part] += lines @ panel
+                self.squared[:, part] += lines[: len(self.squared)] @ np.square(panel, out=panel)
+            extremes += shift
+
+    def _add_sparse(self, values: Any, part: slice, code: float) -> None:
+        """The shift is zero, so only stored values add to the sums."""
+        data = values.data.astype(float)
+        gaps = np.flatnonzero(_is_gap(data, code))
+        if len(gaps):
+            cells = (np.searchsorted(values.indptr, gaps, side="right") - 1, values.indices[gaps].astype(np.int64))
+            rows, columns = cells if values.format == "csr" else cells[::-1]
+            self._record_gaps(rows, columns + part.start, data[gaps])
+            data[gaps] = 0.0
+        matrix = type(values)((data, values.indices, values.indptr), shape=values.shape)
+        if self.step.with_extremes:
+            columns = (
+                values.indices
+                if values.format == "csr"
+                else np.repeat(np.arange(values.shape[1]), np.diff(values.indptr))
+            )
+            np.minimum.at(self.extremes[0, part], columns, data)
+            np.maximum.at(self.extremes[1, part], columns, data)
+        self.linear[:, part] = (matrix.T @ self.lines.T).T
+        np.square(matrix.data, out=matrix.data)
+        self.squared[:, part] = (matrix.T @ self.lines[: len(self.squared)].T).T
+
+    @cached_property
+    def _gap_factors(self) -> np.ndarray:
+        return self.step.lines.gap_factors(self.band, self.lines)
+
+    def _record_gaps(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+        pairs, groups, infinite = self.step.lines.gap_sums[0], len(self.centre), np.isinf(values)
+        if self.step.refuse_gaps:
+            refused = np.flatnonzero(~infinite & self.lines[:groups, rows].any(axis=0))
+            if len(refused):
+                raise MissingValueError(self.band.start + int(rows[refused[0]]), int(columns[refused[0]]))
+        if not self.absent.shape[1]:
+            self.absent, self.infinite = np.zeros((len(self.absent), len(pairs))), np.zeros((len(self.absent), groups))
+        kernels.add_products(self._gap_factors, pairs, np.ascontiguousarray(rows), columns, self.absent)
+        kernels.add_products(self._gap_factors, pairs[:groups], rows[infinite], columns[infinite], self.infinite)
+
+    def _mend(self, values: Any, part: slice, code: float) -> None:
+        """Sum again, with care, where a group lies far from the shift or its squares left the range of float64."""
+        groups = len(self.centre)
+        linear, squared = self.linear[:groups, part], self.squared[:groups, part]
+        counts = self.total[:groups, None] - (self.absent[part, :groups].T if self.absent.shape[1] else 0.0)
+        poor = ~(squared < 1e250) | (linear * linear > 0.9999 * counts * squared) | ((squared < 1e-250) & (linear != 0))
+        for group in np.flatnonzero(poor.any(axis=1)):
+            own = np.flatnonzero(self.step.lines.group_of == group)
+            leading, rows = own[own < len(self.squared)], np.flatnonzero(self.lines[group])
+            lines, columns = self.lines[np.ix_(own, rows)], np.flatnonzero(poor[group])
+            for start, piece in dense_pieces(values, columns):
+                piece, chosen = piece[rows], part.start + columns[start : start + piece.shape[1]]
+                usable = ~_is_gap(piece, code)
+                self.centre[group, chosen] = centre = _median(piece, usable)
+                d = np.where(usable, piece - centre, 0.0)
+                self.unit[group, chosen] = unit = unit_for(np.abs(d).max(axis=0, initial=0.0))
+                d /= unit
+                self.linear[np.ix_(own, chosen)] = lines @ d
+                self.squared[np.ix_(leading, chosen)] = lines[: len(leading)] @ (d * d)
+
+
+def _is_by_rows(values: np.ndarray) -> bool:
+    return has_contiguous_rows(values) and not (values.shape[1] == 1 and has_contiguous_rows(values.T))
+
+
+def _is_gap(values: np.ndarray, code: float) -> np.ndarray:
+    if values.dtype.kind != "f":
+        return values == (int(code) if code.is_integer() else code)
+    return ~np.isfinite(values) if np.isnan(code) else ~np.isfinite(values) | (values == code)
+
+
+def _median(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """A middle usable value of each column, or 0 if it has none."""
+    if not len(values):
+        return np.zeros(values.shape[1])
+    ordered, counts = np.sort(np.where(usable, values.astype(float), np.inf), axis=0), usable.sum(axis=0)
+    return np.where(counts > 0, ordered[counts // 2, np.arange(len(counts))], 0.0)
+
+
+def _find_gaps(values: np.ndarray, columns: np.ndarray, code: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The rows and columns of the gaps in these columns, a bounded number at a time."""
+    if 4 * len(columns) > values.shape[1]:  # looking at them all is then cheaper than copying those
+        columns = np.arange(values.shape[1])
+    height = max(1, PIECE_CELLS // len(columns))
+    for first in range(0, len(values), height):
+        piece = values[first : first + height]
+        gaps = _is_gap(piece if len(columns) == piece.shape[1] else piece[:, columns], code)
+        by_rows = has_contiguous_rows(gaps)
+        major, minor = np.divmod(np.flatnonzero(gaps if by_rows else gaps.T), gaps.shape[by_rows])
+        yield (first + major, columns[minor]) if by_rows else (first + minor, columns[major])

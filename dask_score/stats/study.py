@@ -1,0 +1,86 @@
+"""Every test of every response on one strip of features."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dask_score.stats.cautions import fragile_features, has_rare_events
+from dask_score.stats.classical import pearson_test, welch_test
+from dask_score.stats.design import Design
+from dask_score.stats.features import Features
+from dask_score.stats.lines import Lines, unique_models
+from dask_score.stats.lrt import likelihood_ratio_test
+from dask_score.stats.model import NullModel
+from dask_score.stats.outcome import Outcome
+from dask_score.stats.saddlepoint import saddlepoint_test
+from dask_score.stats.scan import ScanStep
+from dask_score.stats.score import score_test
+from dask_score.stats.steps import Program, together
+
+_ITERATIVE = {"lrt": likelihood_ratio_test, "saddlepoint": saddlepoint_test}
+
+
+@dataclass(frozen=True)
+class Series:
+    """One test of one response. For Pearson's test the model is the response's least-squares one."""
+
+    test: str
+    model: NullModel
+
+    @property
+    def response(self) -> str:
+        return self.model.response.name
+
+
+@dataclass(frozen=True)
+class Findings:
+    outcomes: tuple[Outcome, ...]  # one for each series
+    fragile: dict[str, int]  # for a response with rare events: the features whose test hangs on very few of them
+
+
+@dataclass(frozen=True)
+class Study:
+    series: tuple[Series, ...]
+    models: tuple[NullModel, ...]  # each response in its own family
+    missing: str  # drop, mean or error
+    code: float  # the value that means missing, or NaN
+    whole: Design  # all samples that have features
+
+    @cached_property
+    def lines(self) -> Lines:
+        by_level = unique_models([series.model for series in self.series if series.test == "welch"])
+        scored = unique_models([series.model for series in self.series if series.test != "welch"])
+        return Lines(scored, by_level, self.whole if self.missing == "mean" else None)
+
+    @property
+    def iterates(self) -> bool:
+        """Whether more than one pass is certain to be needed."""
+        return any(series.test in _ITERATIVE and not series.model.family.least_squares for series in self.series)
+
+    def screen(self, strip_width: int) -> Program[Findings]:
+        rare = [model for model in self.models if has_rare_events(model)]
+        moments = yield ScanStep(self.lines, strip_width, self.code, self.missing == "error", bool(rare))
+        features = Features(self.lines, moments, self.code)
+        found = yield from together([score_test(model, features) for model in self.lines.models])
+        scores = {score.model.key: score for score in found}
+
+        outcomes: dict[int, Outcome] = {}
+        for position, series in enumerate(self.series):
+            if series.test == "welch":
+                outcomes[position] = welch_test(series.model, features)
+            elif series.test not in _ITERATIVE:
+                score = scores[series.model.key]
+                outcomes[position] = pearson_test(score) if series.test == "pearson" else score.outcome()
+        for test, program in _ITERATIVE.items():
+            chosen = {
+                position: scores[series.model.key] for position, series in enumerate(self.series) if series.test == test
+            }
+            outcomes.update(
+                zip(chosen, (yield from together([program(score) for score in chosen.values()])), strict=True)
+            )
+
+        fragile = {model.response.name: int(np.count_nonzero(fragile_features(model, features))) for model in rare}
+        return Findings(tuple(outcomes[position] for position in range(len(self.series))), fragile)
