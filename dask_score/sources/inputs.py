@@ -91,7 +91,7 @@ def _open(job: config.Job, spec: config.Features | config.Samples, base: Locatio
         if spec.transpose:
             raise InputError(
                 f"features.transpose: {table.where} is a table, whose features must be its columns. "
-                "Transpose it, or store it as Zarr."
+                "Rewrite it with `dask-score convert --transpose`."
             )
         for key in ("array", "names"):
             if getattr(spec, key):
