@@ -57,7 +57,6 @@ class Text:
             self._decoder = codecs.getincrementaldecoder(self.encoding)() if self.encoding else None
         except LookupError:
             raise InputError(f"{location}: the encoding {encoding!r} is unknown. Try utf-8 or cp1252.") from None
-        self._rest = b""
         self._rest = self._decoded(2**16)
         if b"\0" in self._rest:
             raise InputError(f"{location}: this is not Parquet, Zarr or text. Check the path, or set `encoding`.")
