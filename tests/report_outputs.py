@@ -1,6 +1,8 @@
-"""Finished runs with chosen p-values, for the shapes and sizes that real runs would take too long to reach."""
+"""Finished runs with chosen p-values, for sizes that real runs would be slow to reach, and readers of reports."""
 
+import html
 import json
+import re
 
 import numpy as np
 import pyarrow as pa
@@ -81,6 +83,36 @@ def write_run(folder, responses, *, names=None, index=None, estimate=None, **cha
 
 def report_of(folder, responses, **options):
     return write_report(write_run(folder, responses, **options)).read().decode()
+
+
+def text_of(report):
+    body = re.sub(r"<(style|script)>.*?</\1>", "", report, flags=re.DOTALL)
+    return " ".join(html.unescape(re.sub(r"</?(bdi|strong|span|code)[^>]*>|(<[^>]+>)", _gap, body)).split())
+
+
+def _gap(tag):
+    return " " if tag[2] else ""
+
+
+def figure(report, kind):
+    return re.search(rf'<figure class="{kind}">.*?</figure>', report, re.DOTALL)[0]
+
+
+def dot_positions(report, kind):
+    found = re.findall(r'cx="([\d.]+)%" cy="([\d.]+)" r="3" data-rank="(\d+)"', figure(report, kind))
+    return {int(rank): (float(x), float(y)) for x, y, rank in found}
+
+
+def read_off(report, kind, x, y):
+    """What a reader finds on the axes of a plot with linear scales, from its printed ticks."""
+    values = []
+    for pattern, position in (
+        (r'"x-tick" x="([\d.]+)%"[^>]*>([^<]+)', x),
+        (r'"y-tick" x="-7" y="([\d.]+)"[^>]*>([^<]+)', y),
+    ):
+        ticks = np.array(re.findall(pattern, figure(report, kind).replace("−", "-")), dtype=float)
+        values.append(np.polyval(np.polyfit(ticks[:, 0], ticks[:, 1], 1), position))
+    return values
 
 
 def _response():

@@ -1,4 +1,3 @@
-import html
 import json
 import re
 import subprocess
@@ -9,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from report_outputs import AWKWARD_NAMES, report_of, write_run, z_scores
+from report_outputs import AWKWARD_NAMES, dot_positions, read_off, report_of, text_of, write_run, z_scores
 from scipy import stats
 
 from dask_score.errors import InputError
@@ -19,40 +18,10 @@ from dask_score.report.series import TAIL, summarise
 NOTHING_SELECTED = {"selected": 0, "threshold": None}
 
 
-def text_of(report):
-    body = re.sub(r"<(style|script)>.*?</\1>", "", report, flags=re.DOTALL)
-    return " ".join(html.unescape(re.sub(r"</?(bdi|strong|span|code)[^>]*>|(<[^>]+>)", _gap, body)).split())
-
-
-def _gap(tag):
-    return " " if tag[2] else ""
-
-
-def figure(report, kind):
-    return re.search(rf'<figure class="{kind}">.*?</figure>', report, re.DOTALL)[0]
-
-
 def vertices(path):
     """The points of path data, from 0 to 1 with y pointing up."""
     x, y = np.array(re.findall(r"(\d+) (\d+)", path), dtype=float).T / marks.UNITS
     return x, 1 - y
-
-
-def dot_positions(report, kind):
-    found = re.findall(r'cx="([\d.]+)%" cy="([\d.]+)" r="3" data-rank="(\d+)"', figure(report, kind))
-    return {int(rank): (float(x), float(y)) for x, y, rank in found}
-
-
-def read_off(report, kind, x, y):
-    """What a reader finds on the axes of a plot with linear scales, from its printed ticks."""
-    values = []
-    for pattern, position in (
-        (r'"x-tick" x="([\d.]+)%"[^>]*>([^<]+)', x),
-        (r'"y-tick" x="-7" y="([\d.]+)"[^>]*>([^<]+)', y),
-    ):
-        ticks = np.array(re.findall(pattern, figure(report, kind).replace("−", "-")), dtype=float)
-        values.append(np.polyval(np.polyfit(ticks[:, 0], ticks[:, 1], 1), position))
-    return values
 
 
 def test_the_page_opens_with_the_findings_and_ends_with_the_job(tmp_path):
@@ -65,7 +34,7 @@ def test_the_page_opens_with_the_findings_and_ends_with_the_job(tmp_path):
     )
     in_order = [
         "5 of 500 features selected for relapse",
-        "screened with the score test, adjusted for age and site.",
+        "Each feature of data.zarr was screened with the score test, adjusted for age and site.",
         "a false discovery rate of 5% (Benjamini–Hochberg)",
         "Warning Few events.",
         "The event is “yes”. Levels: “no” in 540, “yes” in 360.",
@@ -155,7 +124,7 @@ def test_the_comparison_marks_the_features_on_which_the_tests_differ(tmp_path):
     z = z_scores(200)
     text = text_of(report_of(tmp_path, {"y": {"score": z, "lrt": z * 1.01, "welch": z}}))
     assert text.count("Correlation of the p-values 0.9991 Same decision at 5% 99.85%") == 2
-    assert "Time of the Welch test 250 ms Time of the likelihood-ratio test 7.5 s" in text
+    assert "Task time of the Welch test 250 ms Task time of the likelihood-ratio test 7.5 s" in text
 
 
 def test_a_run_with_nothing_selected_says_so(tmp_path):
@@ -242,7 +211,7 @@ def test_many_responses_get_an_overview_and_detail_for_the_strongest(tmp_path):
     report = report_of(tmp_path, responses, warnings=[f"Warning {i}." for i in range(1010)])
     strongest = sorted(responses, key=lambda name: -responses[name]["score"][1])
     assert re.findall(r"<h2><bdi>(\w+)", report) == strongest[: page.MOST_DETAILED]
-    assert re.findall(r'<td class="name">(?:<a [^>]+>)?(y\d+)', report) == strongest[:1000]
+    assert re.findall(r'<td class="name"><bdi>(?:<a [^>]+>)?(y\d+)', report) == strongest[:1000]
     assert "the strongest 1,000 of 1,010 responses" in text_of(report)
     assert "The other 910 are in run.json" in text_of(report)
     assert len(report.encode()) < 1_000_000
@@ -273,7 +242,7 @@ def test_no_slow_library_is_imported(tmp_path):
     assert subprocess.check_output([sys.executable, "-c", program, tmp_path], text=True).strip() == "set()"
 
 
-@pytest.mark.parametrize("largest", [1.6, 9, 40, 41, 300, 5000, 1e9])
+@pytest.mark.parametrize("largest", [1.6, 9, 60, 61, 300, 5000, 1e9])
 def test_significance_ticks_are_a_line_apart(largest):
     scale = scales.significance(largest)
     places = [place for place, _ in scale.ticks]
@@ -283,7 +252,7 @@ def test_significance_ticks_are_a_line_apart(largest):
 
 
 @pytest.mark.parametrize("largest", [3e-9, 0.0007, 0.02, 1, 45, 8e4, 1e40])
-@pytest.mark.parametrize("spread", [3, 150, 1e5, 1e30])
+@pytest.mark.parametrize("spread", [3, 250, 1e5, 1e30])
 def test_effect_ticks_fit_a_phone(largest, spread):
     scale = scales.effect("Slope", largest, largest / spread)
     places, texts = zip(*scale.ticks, strict=True)

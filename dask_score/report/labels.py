@@ -49,10 +49,12 @@ class Label:
     offset: tuple[int, int]
 
 
-def place_labels(points: Sequence[Point], layout: Layout) -> list[Label]:
+def place_labels(points: Sequence[Point], layout: Layout, threshold: float | None) -> list[Label]:
     """Label the selected points, best first, or the best three if none is selected. Skip those without room."""
     wanted = [point for point in points if point.selected][: layout.labels] or points[:3]
     taken = [_box(point, layout, -_DOT, _DOT, 0, _DOT) for point in points]
+    if threshold is not None:
+        taken.append([(1 - threshold) * HEIGHT] * 2 + [-np.inf, np.inf] * 2)
     labels = []
     for point in wanted:
         text = shorten(point.name, layout.characters)
@@ -61,8 +63,9 @@ def place_labels(points: Sequence[Point], layout: Layout) -> list[Label]:
         for x, y in _OFFSETS:
             left = x if x > 0 else x - length
             box = _box(point, layout, left, left + length, y, _HALF_LINE)
-            if _is_inside(box, layout) and _is_clear(box, obstacles):
-                taken.append(box)
+            leader = [_box(point, layout, min(x, 0), max(x, 0), y * 0.55, abs(y) * 0.3)] if abs(y) > 10 else []
+            if _is_inside(box, layout) and all(_is_clear(part, obstacles) for part in [box, *leader]):
+                taken += [box, *leader]
                 labels.append(Label(point, text, (x, y)))
                 break
     return labels

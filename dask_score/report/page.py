@@ -139,6 +139,7 @@ def _templates() -> jinja2.Environment:
         byte_size=wording.byte_size,
         counted=wording.count,
         duration=wording.duration,
+        file_name=wording.file_name,
         fixed=wording.fixed,
         moment=wording.moment,
         number=wording.number,

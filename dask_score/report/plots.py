@@ -27,20 +27,17 @@ class Plot:
     y: scales.Scale
     layers: dict[str, str]  # CSS classes and path data, from back to front
     points: list[Point] = field(default_factory=list)  # the features that have a tooltip
-    labelled: bool = False
-
-    @property
-    def labels(self) -> dict[str, list[Label]]:
-        return {layout.name: place_labels(self.points, layout) for layout in LAYOUTS} if self.labelled else {}
+    labels: dict[str, list[Label]] = field(default_factory=dict)  # for each layout
 
 
 def manhattan(series: Series, best: Rows, feature_index: np.ndarray) -> Plot:
-    first, last = float(feature_index[0]), float(feature_index[-1])
+    first, last = float(feature_index.min()), float(feature_index.max())
     margin = max((last - first) * 0.012, 0.5)
     x = scales.linear("Position of the feature in the input", first - margin, last + margin, steps=5.9, least_step=1)
     layers = _scatter(series, _WIDE_COLUMNS, lambda rows: x.place(feature_index[rows]))
     points = _points(series, best, x.place(feature_index[series.tail]))
-    return Plot(x, series.scale, layers, points, labelled=True)
+    labels = {layout.name: place_labels(points, layout, series.threshold) for layout in LAYOUTS}
+    return Plot(x, series.scale, layers, points, labels)
 
 
 def volcano(series: Series, best: Rows, estimate: np.ndarray, test: str) -> Plot | None:
@@ -52,7 +49,7 @@ def volcano(series: Series, best: Rows, estimate: np.ndarray, test: str) -> Plot
         return None
     sample = np.abs(estimate[:: max(len(estimate) // 2000, 1)])
     sample = sample[sample > 0]
-    x = scales.effect(ESTIMATES[test], float(largest), float(np.median(sample)) if len(sample) else 0)
+    x = scales.effect(ESTIMATES[test], float(largest), float(np.quantile(sample, 0.25)) if len(sample) else 0)
     layers = _scatter(series, _COLUMNS, lambda rows: x.place(estimate[rows]))
     return Plot(x, series.scale, layers, _points(series, best, x.place(estimate[series.tail])))
 

@@ -48,13 +48,7 @@ class Results:
     @cached_property
     def feature_index(self) -> np.ndarray:
         """Each row's position in the input, which is the same in every series."""
-        series, groups = next(iter(self._groups.items()))
-        column = self._file.schema_arrow.get_field_index("feature_index")
-        last = self._file.metadata.row_group(groups[-1]).column(column).statistics
-        # The indices rise, so the last one tells whether any is left out.
-        if last is not None and last.max == self._features - 1:
-            return np.arange(self._features, dtype=np.float64)
-        return self.column(*series, "feature_index")
+        return self.column(*next(iter(self._groups)), "feature_index")
 
 
 def _copy_numbers(array: pa.Array, target: np.ndarray) -> None:

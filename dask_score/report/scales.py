@@ -12,7 +12,7 @@ import numpy as np
 from dask_score.report.wording import tick_label
 
 KNEE = 10.0  # of −log₁₀ p; above it, the axis of a run with very small p-values is logarithmic
-_LINEAR_UP_TO = 40.0
+_LINEAR_UP_TO = 60.0
 _SHARE_BELOW_KNEE = 0.45
 _LETTER_ON_PHONE = 0.032  # as a share of a plot's width
 
@@ -59,14 +59,17 @@ def significance(largest: float) -> Scale:
     return Scale(f"−log₁₀ p (log scale above {KNEE:.0f})", place, ticks)
 
 
-def effect(title: str, largest: float, typical: float) -> Scale:
-    """Symmetric about zero. Slopes depend on each feature's unit, so they can span many orders of magnitude."""
-    if typical == 0 or largest < 100 * typical:
+def effect(title: str, largest: float, small: float) -> Scale:
+    """Symmetric about zero, and logarithmic where sizes that are `small` but common would vanish beside the largest.
+
+    Slopes depend on each feature's unit, so they can span many orders of magnitude.
+    """
+    if small == 0 or largest < 200 * small:
         reach = largest * 1.1 or 1.0
         return linear(title, -reach, reach, steps=5.9)
     top = math.floor(math.log10(largest))
     # Single precision, in which the features are placed, bounds the range.
-    unit = max(typical, largest * 1e-12) / 2
+    unit = max(small, largest * 1e-12) / 2
     stretch = 0.5 / (math.asinh(largest / unit) * 1.08)
 
     def place(value: Any) -> Any:

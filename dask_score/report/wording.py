@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
 
+from dask_score.storage import redact
+
 NOTHING = "–"
 TESTS = {
     "score": "score test",
@@ -25,7 +27,7 @@ ESTIMATES = {
 }
 STATUSES = {
     "ok": "tested",
-    "separated": "tested, but it splits the response perfectly, so its slope has no finite value",
+    "separated": "tested, but it separates the response, so the fitted slope has no finite value",
     "constant": "not tested: it has only one value",
     "collinear": "not tested: the covariates explain it",
     "non_finite": "not tested: it has infinite values",
@@ -48,6 +50,12 @@ def selection_rule(selection: Mapping[str, Any]) -> str:
         return f"The selection is the best {count(top_k)} by p-value, significant or not."
     rule = _RULES[selection["adjust"]].format(f"{alpha * 100:g}%" if alpha >= 0.001 else number(alpha))
     return f"Features are selected at {rule}" + ("." if top_k is None else f", up to the best {count(top_k)}.")
+
+
+def file_name(path: str) -> str:
+    """The last part of a path or URL, with its folder where that part is a pattern."""
+    parts = redact(path).rstrip("/").split("/")
+    return "/".join(parts[-2:]) if "*" in parts[-1] else parts[-1]
 
 
 def printable(text: object, most: int = 160) -> str:
@@ -107,8 +115,8 @@ def tick_label(value: float) -> str:
 
 
 def byte_size(size: float) -> str:
-    power = min(int(math.log10(max(size, 1) * 1.0005)) // 3, 5)
-    return f"{size / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+    power = min(int(math.log2(max(size, 1))) // 10, 5)
+    return f"{number(size / 1024**power)} {('bytes', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB')[power]}"
 
 
 def duration(seconds: float | None) -> str:
