@@ -6,6 +6,7 @@ import os
 import re
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,7 +14,7 @@ from typing import Annotated, Any
 import typer
 
 from dask_score import __version__
-from dask_score.errors import InputError, RunError
+from dask_score.errors import InputError, RunError, ScreeningWarning
 from dask_score.storage import Location, redact
 from dask_score.terminal import TerminalProgress, aligned, closing_summary, say
 
@@ -135,7 +136,10 @@ def simulate(
 ) -> None:
     """Write data with planted features, and a job that screens it."""
     from dask_score import simulate as simulation
+    from dask_score.config import Response
+    from dask_score.jobfile import validated
 
+    family = validated(Response, {"family": family}).family
     planted = min(10, features) if signals is None else signals
     simulation.simulate(folder, family=family, rows=rows, features=features, signals=planted, seed=seed, format=format)
     say(f"Wrote {rows:,} samples × {features:,} features, {planted:,} of them planted, to {folder}")
@@ -151,7 +155,7 @@ def convert(
     id: Annotated[str | None, typer.Option(help="The sample IDs: a column, an array or a text file.")] = None,
     names: Annotated[str | None, typer.Option(help="Arrays: the features' names, as an array or a text file.")] = None,
     array: Annotated[str | None, typer.Option(help="Zarr: which array of the group.")] = None,
-    transpose: Annotated[bool, typer.Option("--transpose", help="Arrays: features are stored as rows.")] = False,
+    transpose: Annotated[bool, typer.Option("--transpose", help="Features are stored as rows.")] = False,
     encoding: Annotated[str | None, typer.Option(help="CSV: the text encoding.")] = None,
     delimiter: Annotated[str | None, typer.Option(help="CSV: the delimiter.")] = None,
     decimal: Annotated[str | None, typer.Option(help="CSV: the decimal mark.")] = None,
@@ -161,7 +165,10 @@ def convert(
     from dask_score import convert as conversion
 
     options: dict[str, Any] = {"id": id, "names": names, "array": array, "transpose": transpose, "overwrite": overwrite}
-    say(conversion.convert(source, destination, encoding=encoding, delimiter=delimiter, decimal=decimal, **options))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ScreeningWarning)
+        say(conversion.convert(source, destination, encoding=encoding, delimiter=delimiter, decimal=decimal, **options))
+    TerminalProgress().warn(str(warning.message) for warning in caught if warning.category is ScreeningWarning)
 
 
 @app.command(epilog=_examples("report demo/results"))

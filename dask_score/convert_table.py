@@ -55,6 +55,8 @@ def from_table(request: Request) -> GroupWriter:
 def _from_csv(request: Request, stream: CsvStream, label: str | None) -> GroupWriter:
     with request.writing() as group:
         stream.feed(lambda stream: _write_stream(request, stream, stream.schema, label, group))
+    for warning in stream.findings.warnings(request.source):
+        warn(warning)
     if stream.hollow_rows:
         warn(f"{request.source}: skipped {stream.hollow_rows:,} rows of nothing but delimiters. {_JOIN_ADVICE}")
     return group

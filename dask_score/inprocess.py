@@ -26,7 +26,7 @@ from dask_score.stats.study import Findings
 
 
 def _responses(names: list[str], family: str | Mapping[str, Any], event: Any) -> dict[str, tuple[str, str | None]]:
-    given = (
+    given: dict[str, Any] = (
         {str(name): value for name, value in family.items()}
         if isinstance(family, Mapping)
         else dict.fromkeys(names, family)

@@ -3,7 +3,6 @@ import pytest
 from opening import column, names, open_job
 
 from dask_score.errors import InputError
-from dask_score.sources.base import MATCHED
 
 FEATURES = "id,a\n007,1\n7,2\nb,3\n"
 
@@ -25,7 +24,6 @@ def test_ids_join_as_text_in_any_order(tmp_path):
 def test_unmatched_ids_of_both_sides_are_reported(tmp_path):
     inputs = pair(tmp_path, "id,y\nB,30\n7,20\nz,0\nw,0\n")
     assert column(inputs.samples, "y") == [None, 20, None]
-    assert column(inputs.samples, MATCHED) == [False, True, False]
     (warning,) = inputs.warnings
     assert "('007', 'b')" in warning and "('B', 'z', 'w')" in warning and "'b' is not 'B'" in warning
 

@@ -12,7 +12,6 @@ import numpy as np
 import pyarrow as pa
 
 from dask_score.errors import InputError, listing
-from dask_score.sources.base import MATCHED
 from dask_score.stats.design import Covariate
 from dask_score.stats.families import FAMILIES
 from dask_score.stats.model import Response
@@ -51,8 +50,6 @@ class Coding:
 
     def __call__(self, table: pa.Table, name: str) -> np.ndarray:
         column, levels = table.column(name), self.levels.get(name)
-        if name == MATCHED:
-            return np.where(_numbers(column) > 0, 0.0, np.nan)
         if levels is not None and is_text(column.type):
             import pyarrow.compute as pc
 

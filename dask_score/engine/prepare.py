@@ -16,7 +16,7 @@ from dask_score.engine.executor import Executor
 from dask_score.engine.mapreduce import Checkpoints, Listener, Work, make_block, map_reduce
 from dask_score.engine.plan import cut
 from dask_score.errors import InputError, listing
-from dask_score.sources.base import MATCHED, SampleSource
+from dask_score.sources.base import SampleSource
 from dask_score.stats.design import Covariate, Design, fit_design
 from dask_score.stats.families import FAMILIES
 from dask_score.stats.model import Response
@@ -164,10 +164,9 @@ def prepare(request: Request, samples: SampleSource, executor: Executor, checkpo
         for test in tests[name]
     )
     own = tuple(models[name, family] for name, (family, _) in request.responses.items())
-    matched = (MATCHED,) if MATCHED in samples.schema.names and request.missing == "mean" else ()
     code = math.nan if request.missing_value is None else float(request.missing_value)
-    study = Study(series, own, request.missing, code, Design.empty(matched))
-    return Prepared(study, decode, (*names, *matched), level_names, tuple(notes), tuple(warnings))
+    study = Study(series, own, request.missing, code)
+    return Prepared(study, decode, names, level_names, tuple(notes), tuple(warnings))
 
 
 def _fit_designs(

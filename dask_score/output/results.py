@@ -85,7 +85,7 @@ class Results:
         chosen: list[pa.Table],
     ) -> dict[str, Any]:
         p_adjusted, selected = selection.select(strength, self.rule, series.model.count)
-        best, best_rows = selection.best(strength, _BEST), {}
+        best, best_rows = selection.best(strength, _BEST), dict[int, Any]()
         statuses, first = np.zeros(len(STATUS_NAMES), dtype=int), 0
         for outcome in outcomes:
             table = result_rows(series, self.features, first, outcome, p_adjusted, selected)
@@ -109,7 +109,7 @@ class Results:
 
 def _gathered(outcomes: Iterable[Outcome]) -> Iterator[Outcome]:
     """Strips joined into pieces that make good row groups."""
-    waiting, rows = [], 0
+    waiting, rows = list[Outcome](), 0
     for outcome in outcomes:
         if waiting and rows + len(outcome.n) > _PIECE_ROWS:
             yield Outcome.join(waiting)

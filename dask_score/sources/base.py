@@ -13,9 +13,6 @@ import pyarrow as pa
 # The size to aim for where a reader is free to choose: large enough to hide Python, small enough to stay in cache.
 TILE_BYTES = 8 * 2**20
 
-# A boolean column of joined samples: false for a row of the features that no sample matched.
-MATCHED = "\0matched"
-
 
 @dataclass(frozen=True)
 class Tile:

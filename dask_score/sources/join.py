@@ -11,7 +11,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_score.errors import InputError, listing
-from dask_score.sources.base import MATCHED
 from dask_score.sources.columns import Columns, folded
 
 _ID_NAME = re.compile(
@@ -35,7 +34,7 @@ class Joined:
 
 
 def join_samples(features: Ids, samples: Ids, table: pa.Table) -> Joined:
-    """Reorder the samples' `table` to the features' rows. Rows that no sample matches are null, and not MATCHED."""
+    """Reorder the samples' `table` to the features' rows. Rows that no sample matches are null."""
     left, right = _checked(features), _checked(samples)
     rows = pc.index_in(left, value_set=right)
     matched = len(left) - rows.null_count
@@ -49,8 +48,6 @@ def join_samples(features: Ids, samples: Ids, table: pa.Table) -> Joined:
     used = np.zeros(len(right), bool)
     used[rows.drop_null().to_numpy()] = True
     alone_left, alone_right = left.filter(rows.is_null()), right.filter(~used)
-    if rows.null_count:
-        table = table.append_column(MATCHED, rows.is_valid())
     sides = [
         f"{len(alone):,} of {side.where} ({_examples(alone)})"
         for alone, side in ((alone_left, features), (alone_right, samples))

@@ -41,7 +41,7 @@ def _tile_values(piece: Any) -> Any:
         plain = all(isinstance(dtype, np.dtype) for dtype in piece.dtypes) and piece.dtypes.nunique() == 1
         piece = piece.to_numpy() if plain else piece.to_numpy(float, na_value=np.nan)
     elif isinstance(piece, np.ma.MaskedArray):
-        piece = piece.astype(float).filled(np.nan)
+        piece = np.ma.filled(piece.astype(float), np.nan)
     piece = np.asarray(piece)
     return piece if _is_readable(piece.dtype) else piece.astype(float)
 
@@ -126,7 +126,8 @@ class _ZarrReader:
 
 
 class _Features(FeatureSource):
-    row_edges = column_edges = None
+    row_edges: np.ndarray | None = None
+    column_edges: np.ndarray | None = None
     band_rows = _BAND_ROWS
     labels: pa.Array | None = None
     kept: np.ndarray | None = None  # positions, where a frame has columns that are not features

@@ -98,7 +98,9 @@ class _LazyColumn:
     def cover(self, rows: range) -> tuple[list[Any], int]:
         """The parts that hold these rows, and how many of their rows come before."""
         first = int(np.searchsorted(self.edges, rows.start, side="right")) - 1
-        return list(self.parts[first : np.searchsorted(self.edges, rows.stop)]), rows.start - int(self.edges[first])
+        return list(self.parts[first : int(np.searchsorted(self.edges, rows.stop))]), rows.start - int(
+            self.edges[first]
+        )
 
 
 def _joined(parts: Sequence[Any], name: str) -> pa.Array:

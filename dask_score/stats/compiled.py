@@ -13,12 +13,14 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic, register_jitable
+from numba.extending import register_jitable
 
 # Fused multiply-add only: reassociation would undo the shifts that keep sums accurate. `plus` allows it for one sum.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
 _COMPILING = threading.RLock()
 
+# Callers leave out an intrinsic's first argument, which no annotation can say.
+intrinsic: Callable[[Any], Any] = numba.extending.intrinsic
 inline: Callable[[Any], Any] = register_jitable(forceinline=True, **_OPTIONS)
 
 

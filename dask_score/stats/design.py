@@ -139,7 +139,7 @@ def fit_design(required: Sequence[str], candidates: Sequence[Covariate]) -> Prog
         if constant or left <= _REDUNDANT * variance:
             shares = np.zeros(len(candidates)) if constant else coefficients**2 * np.diag(covariance) / variance
             redundant.append(
-                (covariate.label, tuple(candidates[other].label for other in np.flatnonzero(shares > 1e-8)))
+                (covariate.label, tuple(candidates[other].label for other in np.flatnonzero(shares > 1e-8).tolist()))
             )
             continue
         coefficients[index] = -1.0

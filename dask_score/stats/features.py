@@ -24,14 +24,13 @@ class View:
 
 
 class Features:
-    def __init__(self, lines: Lines, moments: Moments, code: float) -> None:
+    def __init__(self, lines: Lines, moments: Moments, code: float, fill_gaps: bool) -> None:
         self.lines, self.code = lines, code
         self._observed = np.broadcast_to(moments.counts, moments.centre.shape)
-        self._fill = np.full(moments.centre.shape[1], np.nan)
-        if lines.whole is not None:
-            whole = lines.index["group", lines.whole.required]
-            mean = moments.linear[whole] / np.maximum(self._observed[whole], 1)
-            self._fill = moments.centre[whole] + mean * moments.unit[whole]
+        self._fill = np.broadcast_to(np.nan, moments.centre.shape)
+        if fill_gaps:
+            offsets = moments.linear[: moments.groups] / np.maximum(self._observed, 1) * moments.unit
+            self._fill = (moments.centre + offsets)[lines.parents]
             moments = moments.filled(self._fill)
         self.moments, self.sums = moments, moments.standardised()
 
@@ -44,7 +43,7 @@ class Features:
             status, observed = marked(status, infinite > 0, Status.NON_FINITE), observed + infinite
         status = marked(status, (observed < 2) | (used < 3), Status.TOO_FEW)
         status = marked(status, sums.deviation[group] == 0, Status.CONSTANT)
-        scaling = Scaling(sums.centre[group] + sums.offset[group], sums.deviation[group], self._fill, self.code)
+        scaling = Scaling(sums.centre[group] + sums.offset[group], sums.deviation[group], self._fill[group], self.code)
         return View(observed, used, status, scaling)
 
     def absent(self, kind: str, model: NullModel, columns: np.ndarray) -> np.ndarray:

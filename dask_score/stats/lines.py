@@ -26,12 +26,11 @@ Key = tuple[object, ...]
 class Lines:
     models: tuple[NullModel, ...]
     by_level: tuple[NullModel, ...]  # models whose levels are groups of their own, for Welch's test
-    whole: Design | None  # the samples that give the mean with which gaps are filled
 
     @cached_property
     def _layout(self) -> tuple[dict[Key, Key], int, int]:
         """Each line's group, in the lines' order; the number of groups; the number of leading lines."""
-        groups = [("group", design.required) for design in self.designs]
+        groups: list[Key] = [("group", design.required) for design in self.designs]
         groups += [("level", model.key, level) for model in self.by_level for level in range(model.predictors + 1)]
         leading: dict[Key, Key] = {key: key for key in groups}
         others: dict[Key, Key] = {}
@@ -50,7 +49,7 @@ class Lines:
 
     @cached_property
     def designs(self) -> list[Design]:
-        designs = [model.design for model in (*self.models, *self.by_level)] + ([self.whole] if self.whole else [])
+        designs = [model.design for model in (*self.models, *self.by_level)]
         return list({design.required: design for design in reversed(designs)}.values())
 
     @cached_property
@@ -60,6 +59,12 @@ class Lines:
     @cached_property
     def group_of(self) -> np.ndarray:
         return np.array([self.index[group] for group in self._layout[0].values()])
+
+    @cached_property
+    def parents(self) -> list[int]:
+        """For each group, the design's group that it is a part of, or is."""
+        levels = [self.index["group", model.design.required] for model in self.by_level for _ in model.level_counts]
+        return [*range(len(self.designs)), *levels]
 
     @property
     def groups(self) -> int:

@@ -29,7 +29,9 @@ def likelihood_ratio_test(score: Score) -> Program[Outcome]:
         fit = yield from maximise(SlopeLikelihood("lrt", score.model, score.view.scaling, columns), search, _TOLERANCE)
         statistic[columns] = np.maximum(2 * (fit.gain - score.null_gain[columns]), 0.0)
         slope[columns], information[columns] = fit.parameters[:, -1], fit.information
-        status[columns[fit.ending == Ending.DIVERGED]] = Status.SEPARATED
+        # A level that a feature's gaps have removed has no slope to estimate.
+        lost_levels = score.model.predictors - score.df[columns]
+        status[columns[(fit.ending == Ending.DIVERGED) & (fit.runaways > lost_levels)]] = Status.SEPARATED
         status[columns[fit.ending == Ending.FAILED]] = Status.NOT_CONVERGED
         slope[status == Status.SEPARATED] = information[status == Status.SEPARATED] = np.nan
     tail, estimates = pvalues.chi_square(statistic, score.df), score.slope_columns(slope, information)

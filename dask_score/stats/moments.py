@@ -92,7 +92,7 @@ class Moments:
         )
 
     def filled(self, values: np.ndarray) -> Moments:
-        """The moments had each feature's gaps held this value."""
+        """The moments had each feature's gaps held this value, which is given for each group."""
         if not len(self.absent):
             return self
         centre = np.where(self.counts > 0, self.centre, values)

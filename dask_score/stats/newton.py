@@ -59,7 +59,8 @@ def _eliminate(
             # gradient gives a step, which is then long and is cut back by the line search.
             divisors[a] = max(abs(pivot), floor)
             pivots[j, a] = pivot if abs(pivot) > floor else 0.0
-            step[j, a] = rest if abs(pivot) > floor or rest * rest > 1e-15 * floor else 0.0
+            is_real = rest * rest / floor > 1e-15 + 100 * tolerance * abs(matrix[j, 0, 0])
+            step[j, a] = rest if abs(pivot) > floor or is_real else 0.0
             gains[j, a] = step[j, a] * step[j, a] / divisors[a]
         for a in range(size - 1, -1, -1):
             step[j, a] /= divisors[a]
@@ -92,88 +93,103 @@ class Fit:
     parameters: np.ndarray
     gain: np.ndarray
     information: np.ndarray  # observed, about the last parameter
-    last_step: np.ndarray
+    course: np.ndarray  # the last step before ℓ went flat: where a diverging fit was heading
+    runaways: np.ndarray  # how many of its slopes have no finite estimate
 
 
-@dataclass
 class Search:
-    """Where each problem stands: its best point so far, and the step to try from there."""
+    """Where each problem stands: its best point so far, and how far along which step to try next."""
 
-    point: np.ndarray
-    gain: np.ndarray
-    step: np.ndarray
-    decrement: np.ndarray  # the slope of ℓ along the step
+    def __init__(self, point: np.ndarray, gain: np.ndarray, step: np.ndarray, decrement: np.ndarray) -> None:
+        count = len(point)
+        self.point, self.gain, self.step = point, gain, step
+        self.decrement = decrement  # the slope of ℓ along the step
+        self.length = np.ones(count)
+        self.radius = np.full(count, np.inf)  # limits a change of slope, once a longer one has failed
+        self.was_flat = np.zeros(count, dtype=bool)
+        self.ending = np.full(count, Ending.FAILED, dtype=np.int8)
+        self.information, self.course = np.full(count, np.nan), np.zeros(point.shape)
+        self.runaways = np.zeros(count, dtype=int)
 
     @classmethod
     def at(cls, point: np.ndarray) -> Search:
         return cls(point.copy(), np.full(len(point), -np.inf), np.zeros(point.shape), np.zeros(len(point)))
 
+    def back_off(self, rows: np.ndarray, gain: np.ndarray, slopes: int) -> np.ndarray:
+        """After failed steps, aim at the peak of a parabola through what is known. Returns the rows that go on."""
+        promised = self.length[rows] * self.decrement[rows]
+        self.length[rows] *= np.clip(np.nan_to_num(promised / (2 * (promised - (gain - self.gain[rows])))), 0.1, 0.5)
+        self.radius[rows] = self.length[rows] * _slope_size(self.step[rows], slopes)
+        return rows[np.isfinite(self.gain[rows])]
+
+    def move_on(
+        self,
+        objective: Objective,
+        rows: np.ndarray,
+        point: np.ndarray,
+        found: Curvature,
+        rising: np.ndarray,
+        tolerance: float,
+    ) -> np.ndarray:
+        """Take the better points, and work out the steps from them. Returns the rows that go on."""
+        newton, room = _next_direction(objective, point, found)
+        step, decrement, slopes = newton.step, np.einsum("ij->i", newton.gains), found.quartic.shape[1]
+        first_slope = point.shape[1] - slopes
+        pivots = newton.pivots[:, first_slope:]
+        flat = _largest((pivots if slopes else newton.pivots) == 0) > 0
+        # How far each slope would move η at the samples that carry its curvature. It stays near 1 under separation.
+        reaches = np.abs(step[:, first_slope:]) * np.sqrt(found.quartic / np.where(pivots > 0, pivots, np.inf))
+        reach = _largest(reaches)
+        movement = np.maximum(reach, _largest(step[:, :first_slope]))
+
+        at_peak = (_largest(newton.pivots < 0) == 0) & (room >= 1)
+        small = tolerance * (1 + 1e-3 * np.abs(found.gain)) if slopes else tolerance
+        converged = at_peak & ~flat & (movement < tolerance) & (decrement < small)
+        # Flatness may be rounding, which new coordinates cure, so it has to show twice.
+        plateau = ~converged & at_peak & (decrement < _PLATEAU) & (~flat | self.was_flat[rows])
+        runaways = ((pivots == 0) | (reaches > 0.05)).sum(axis=1) if slopes else flat | (movement > 1e-5)
+        self.ending[rows[converged | plateau]] = Ending.CONVERGED
+        self.ending[rows[plateau & (runaways > 0)]] = Ending.DIVERGED
+
+        objective.rebase(rows, found, point, step)
+        self.point[rows], self.gain[rows], self.step[rows], self.decrement[rows] = point, found.gain, step, decrement
+        self.information[rows], self.was_flat[rows], self.runaways[rows] = newton.pivots[:, -1], flat, runaways
+        self.course[rows[~flat]] = step[~flat]
+
+        # On the way to a limit each Newton step gains the same share of what is left, so longer ones get there sooner.
+        length = np.minimum(room, np.where((reach > 0.3) & (decrement < _NEARLY_THERE) & rising, 3.0, 1.0))
+        if slopes:
+            self.radius[rows] *= 2
+            allowed = np.minimum(self.radius[rows], 10 + 4 * _slope_size(point, slopes))
+            length = np.fmin(length, allowed / _slope_size(step, slopes))
+        self.length[rows] = length
+        return rows[~(converged | plateau)]
+
 
 def maximise(objective: Objective, search: Search, tolerance: float, ceiling: np.ndarray | None = None) -> Program[Fit]:
     """Iterate until a step would move η and the shape by less than `tolerance`; that last step costs no pass."""
-    count = len(search.point)
-    ending, information = np.full(count, Ending.FAILED, dtype=np.int8), np.full(count, np.nan)
-    length, radius, was_flat = np.ones(count), np.full(count, np.inf), np.zeros(count, dtype=bool)
-    active = np.arange(count)
+    active = np.arange(len(search.point))
     for _ in range(MAX_PASSES):
         if not len(active):
             break
-        trial = _bounded(objective, search.point[active] + length[active, None] * search.step[active])
+        trial = _bounded(objective, search.point[active] + search.length[active, None] * search.step[active])
         found = yield from objective.evaluate(active, trial)
-        slopes = found.quartic.shape[1]
         rise = np.einsum("ij,ij->i", found.gradient, search.step[active])
         better = _is_better(found, rise, search.gain[active], search.decrement[active])
+        worse = active[:0]
+        if not better.all():
+            worse = search.back_off(active[~better], found.gain[~better], found.quartic.shape[1])
+            active, trial, found, rise = active[better], trial[better], found.take(better), rise[better]
+        active = search.move_on(objective, active, trial, found, rise > 0, tolerance)
+        if ceiling is not None:
+            beyond = search.gain[active] > ceiling[active]
+            search.ending[active[beyond]], active = Ending.UNBOUNDED, active[~beyond]
+        active = np.sort(np.concatenate([worse, active]))
 
-        worse = active[~better]
-        length[worse] *= _backtrack(found.gain[~better] - search.gain[worse], length[worse] * search.decrement[worse])
-        radius[worse] = length[worse] * _slope_size(search.step[worse], slopes)
-        worse = worse[np.isfinite(search.gain[worse]) & (length[worse] > 1e-250)]
-
-        rows, point, found = active[better], trial[better], found if better.all() else found.take(better)
-        newton, room = _next_direction(objective, point, found)
-        step, decrement = newton.step, newton.gains.sum(axis=1)
-        first_slope = point.shape[1] - slopes
-        pivots = np.abs(newton.pivots[:, first_slope:])
-        flat = (pivots == 0).any(axis=1)
-        # How far the slopes would move η at the samples that carry their curvature. It stays near 1 under separation.
-        reach = _largest(step[:, first_slope:] * np.sqrt(found.quartic / np.where(pivots > 0, pivots, np.inf)))
-        movement = np.maximum(reach, _largest(step[:, :first_slope]))
-        at_peak = (newton.pivots >= 0).all(axis=1) & (room >= 1)
-        converged = (
-            at_peak
-            & ~flat
-            & (movement < tolerance)
-            & (decrement < tolerance * (1 + 1e-3 * np.abs(found.gain) * bool(slopes)))
-        )
-        # Flatness may be rounding, which new coordinates cure, so it has to show twice.
-        plateau = ~converged & at_peak & (decrement < _PLATEAU) & (~flat | was_flat[rows])
-        diverged = plateau & (flat | (reach > 0.05) if slopes else movement > 1e-5)
-        unbounded = found.gain > (np.inf if ceiling is None else ceiling[rows])
-        done = converged | plateau | unbounded
-        ending[rows[done]] = np.select([unbounded, diverged], [Ending.UNBOUNDED, Ending.DIVERGED], Ending.CONVERGED)[
-            done
-        ]
-
-        objective.rebase(rows, found, point, step)
-        search.point[rows], search.gain[rows], search.step[rows], search.decrement[rows] = (
-            point,
-            found.gain,
-            step,
-            decrement,
-        )
-        information[rows], was_flat[rows] = newton.pivots[:, -1], flat
-        # On the way to a limit each Newton step gains the same share of what is left, so longer ones get there sooner.
-        stride = np.where((reach > 0.3) & (decrement < _NEARLY_THERE) & (rise[better] > 0), 3.0, 1.0)
-        radius[rows] *= 2
-        allowed = np.minimum(radius[rows], 10 + 4 * _slope_size(point, slopes))
-        length[rows] = np.minimum(
-            np.minimum(stride, room), np.where(allowed > 0, allowed / _slope_size(step, slopes), np.inf)
-        )
-        active = np.sort(np.concatenate([worse, rows[~done]]))
-
-    settled = ending == Ending.CONVERGED
+    settled = search.ending == Ending.CONVERGED
     parameters = _bounded(objective, np.where(settled[:, None], search.point + search.step, search.point))
-    return Fit(ending, parameters, search.gain + np.where(settled, search.decrement / 2, 0), information, search.step)
+    gain = search.gain + np.where(settled, search.decrement / 2, 0)
+    return Fit(search.ending, parameters, gain, search.information, search.course, search.runaways)
 
 
 def _largest(values: np.ndarray) -> np.ndarray:
@@ -200,11 +216,6 @@ def _is_better(found: Curvature, rise: np.ndarray, gain: np.ndarray, decrement: 
         (decrement < _NEARLY_THERE) & (rise >= -0.5 * decrement - 1e-18) & (found.gain > gain - _NEARLY_THERE)
     )
     return finite & ((found.gain > gain) | not_overshot)
-
-
-def _backtrack(change: np.ndarray, promised: np.ndarray) -> np.ndarray:
-    """The share of a failed step at which a parabola through what is known has its peak, within limits."""
-    return np.clip(np.nan_to_num(promised / (2 * (promised - change))), 0.1, 0.5)
 
 
 def _next_direction(objective: Objective, point: np.ndarray, found: Curvature) -> tuple[Direction, np.ndarray]:

@@ -87,7 +87,7 @@ def _check_converged(model: Model, fit: Fit) -> None:
             "Check the response for extreme values, or choose another family."
         )
     diverged = fit.ending[0] == Ending.DIVERGED
-    course = (fit.last_step if diverged else fit.parameters)[0, : model.predictors * (design.width + 1)]
+    course = (fit.course if diverged else fit.parameters)[0, : model.predictors * (design.width + 1)]
     # Each covariate's part in that course, in its own standard deviations.
     deviations = np.linalg.norm(np.linalg.inv(design.whitening), axis=1)
     parts = np.abs(course.reshape(model.predictors, -1)[:, 1:] @ design.whitening).max(axis=0) * deviations

@@ -9,7 +9,6 @@ import numpy as np
 
 from dask_score.stats.cautions import fragile_features, has_rare_events
 from dask_score.stats.classical import pearson_test, welch_test
-from dask_score.stats.design import Design
 from dask_score.stats.features import Features
 from dask_score.stats.lines import Lines, unique_models
 from dask_score.stats.lrt import likelihood_ratio_test
@@ -47,13 +46,12 @@ class Study:
     models: tuple[NullModel, ...]  # each response in its own family
     missing: str  # drop, mean or error
     code: float  # the value that means missing, or NaN
-    whole: Design  # all samples that have features
 
     @cached_property
     def lines(self) -> Lines:
         by_level = unique_models([series.model for series in self.series if series.test == "welch"])
         scored = unique_models([series.model for series in self.series if series.test != "welch"])
-        return Lines(scored, by_level, self.whole if self.missing == "mean" else None)
+        return Lines(scored, by_level)
 
     @property
     def iterates(self) -> bool:
@@ -63,7 +61,7 @@ class Study:
     def screen(self, strip_width: int) -> Program[Findings]:
         rare = [model for model in self.models if has_rare_events(model)]
         moments = yield ScanStep(self.lines, strip_width, self.code, self.missing == "error", bool(rare))
-        features = Features(self.lines, moments, self.code)
+        features = Features(self.lines, moments, self.code, fill_gaps=self.missing == "mean")
         found = yield from together([score_test(model, features) for model in self.lines.models])
         scores = {score.model.key: score for score in found}
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from dask_score.stats.compiled import ahead, inline, use_widest_vectors
 from dask_score.stats.families.base import STRIDE, Derivatives, Family, Information, lines, orthogonal, shapeless
-from dask_score.stats.vector_math import exp, log, logistic
+from dask_score.stats.vector_math import exp, log1p, logistic
 
 
 class Categorical(Family):
@@ -44,11 +44,9 @@ class Multinomial(Categorical):
             len(source)
             use_widest_vectors()
             eta_line, value_line, gradient_line, curvature_line, end = lines(predictors, 0)
-            value, top, total = (
-                ahead(work, value_line * STRIDE),
-                ahead(work, end * STRIDE),
-                ahead(work, (end + 1) * STRIDE),
-            )
+            value, top = ahead(work, value_line * STRIDE), ahead(work, end * STRIDE)
+            # `rest` sums exp(η − top) over all levels but the likeliest, which keeps 1 − p accurate near a limit.
+            rest, ties = ahead(work, (end + 1) * STRIDE), ahead(work, gradient_line * STRIDE)
             for i in range(count):
                 top[i] = 0.0
             for a in range(predictors):
@@ -56,26 +54,30 @@ class Multinomial(Categorical):
                 for i in range(count):
                     top[i] = max(top[i], eta[i])
             for i in range(count):
-                total[i], value[i] = exp(-top[i]), -top[i]
+                odds = exp(-top[i])
+                value[i], rest[i], ties[i] = 0.0, odds if odds < 1.0 else 0.0, -1.0 if odds < 1.0 else 0.0
             for a in range(predictors):
                 y, eta = ahead(work, a * STRIDE), ahead(work, (eta_line + a) * STRIDE)
                 for i in range(count):
                     value[i] += y[i] * eta[i]
-                    eta[i] = exp(eta[i] - top[i])
-                    total[i] += eta[i]
+                    odds = eta[i] = exp(eta[i] - top[i])
+                    rest[i] += odds if odds < 1.0 else 0.0
+                    ties[i] += 0.0 if odds < 1.0 else 1.0
             for i in range(count):
-                value[i] -= log(total[i])
-                total[i] = 1.0 / total[i]
+                rest[i] += ties[i]
+                value[i] = (value[i] - top[i]) - log1p(rest[i])
+                top[i] = 1.0 / (1.0 + rest[i])
             for a in range(predictors):
                 y, p = ahead(work, a * STRIDE), ahead(work, (eta_line + a) * STRIDE)
                 gradient = ahead(work, (gradient_line + a) * STRIDE)
+                curvature = ahead(work, (curvature_line + a * (a + 1) // 2) * STRIDE)
                 for i in range(count):
-                    p[i] *= total[i]
-                    gradient[i] = y[i] - p[i]
-                for b in range(a + 1):
-                    other, same = ahead(work, (eta_line + b) * STRIDE), 1.0 if a == b else 0.0
-                    curvature = ahead(work, (curvature_line + a * (a + 1) // 2 + b) * STRIDE)
+                    q = (rest[i] + (1.0 - p[i])) * top[i]
+                    p[i] *= top[i]
+                    gradient[i], curvature[a * STRIDE + i] = y[i] * q - (1.0 - y[i]) * p[i], p[i] * q
+                for b in range(a):
+                    other, cross = ahead(work, (eta_line + b) * STRIDE), ahead(curvature, b * STRIDE)
                     for i in range(count):
-                        curvature[i] = p[i] * (same - other[i])
+                        cross[i] = -p[i] * other[i]
 
         return loop

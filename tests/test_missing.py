@@ -1,0 +1,162 @@
+"""Gaps in features and in responses, and many responses in one pass."""
+
+import numpy as np
+import oracle
+import pandas as pd
+import pytest
+from oracle import assert_same, screen
+
+from dask_score import InputError, ScreeningWarning
+from dask_score import screen as loud_screen
+from dask_score.engine import blocks
+
+
+def tests_for(family, adjusted):
+    categorical = family in ("binomial", "multinomial")
+    extra = ["pearson"] * (family != "multinomial") + ["welch"] * (categorical and not adjusted)
+    return ["score", "lrt", *extra, *["saddlepoint"] * (family == "binomial")]
+
+
+tests_for.__test__ = False
+
+
+def with_gaps(X, y):
+    """Gaps that depend on the response, so that only a refitted null model gives the right answer."""
+    rng, ranks = np.random.default_rng(1), pd.Series(y).rank(pct=True).to_numpy()
+    return np.where(rng.random(X.shape) < ranks[:, None] * [0.6, 0.05, 0.0], np.nan, X)
+
+
+@pytest.mark.parametrize("adjusted", [False, True])
+@pytest.mark.parametrize("family", oracle.FAMILIES)
+def test_drop_is_testing_the_feature_alone_on_its_own_rows(family, adjusted):
+    X, y, Z = oracle.study_data(family)
+    X, tests = with_gaps(X, y), tests_for(family, adjusted)
+    table = screen(X, y, family, tests, Z if adjusted else None)
+    for j, rows in enumerate(~np.isnan(X.T)):
+        alone = screen(X[rows, j : j + 1], y[rows], family, tests, Z[rows] if adjusted else None)
+        assert_same(table[table.feature_index == j], alone, 1e-6)
+
+
+@pytest.mark.parametrize("family", ["binomial", "gaussian", "poisson", "gamma"])
+def test_drop_copes_with_losing_a_covariate_level(family):
+    X, y, _ = oracle.study_data(family)
+    site, tests = np.array(["a", "b", "c"])[np.arange(len(y)) % 3], ["score", "lrt", "pearson"]
+    X[site == "a", 0] = X[site == "c", 1] = np.nan
+    table = screen(X, y, family, tests, site)
+    for j, rows in enumerate(~np.isnan(X.T)):
+        assert_same(
+            table[table.feature_index == j], screen(X[rows, j : j + 1], y[rows], family, tests, site[rows]), 1e-6
+        )
+
+
+@pytest.mark.parametrize("adjusted", [False, True])
+@pytest.mark.parametrize("lost", [0, 2])
+def test_drop_copes_with_losing_a_response_level(lost, adjusted):
+    X, y, Z = oracle.study_data("multinomial")
+    rows = y != np.unique(y)[lost]
+    table = screen(
+        np.where(rows, X[:, 0], np.nan)[:, None], y, "multinomial", ["score", "lrt"], Z if adjusted else None
+    )
+    alone = screen(X[rows, :1], y[rows], "multinomial", ["score", "lrt"], Z[rows] if adjusted else None)
+    assert_same(table, alone, 1e-6, ["n", "statistic", "df", "neg_log10_p"])
+
+
+@pytest.mark.parametrize("family", ["binomial", "multinomial", "weibull", "gaussian"])
+def test_mean_is_filling_the_gaps_by_hand(family):
+    X, y, _ = oracle.study_data(family)
+    X, tests = with_gaps(X, y), tests_for(family, False)
+    table = screen(X, y, family, tests, missing="mean")
+    assert_same(
+        table, screen(np.where(np.isnan(X), np.nanmean(X, axis=0), X), y, family, tests), 1e-7, oracle.RESULTS[1:]
+    )
+    assert list(table.n[:3]) == list((~np.isnan(X)).sum(axis=0))
+
+
+@pytest.mark.parametrize(("dtype", "code"), [(np.int8, -1), (np.uint8, 255), (np.float32, -999.9), (float, 0)])
+@pytest.mark.parametrize("order", "CF")
+def test_a_code_marks_gaps_like_nan(dtype, code, order):
+    X, y, _ = oracle.study_data("binomial")
+    X = with_gaps(np.ceil(np.abs(X) + 0.1), y)
+    coded = np.where(np.isnan(X), code, X).astype(dtype, order=order)
+    for tests in (["score"], ["score", "lrt", "welch"]):
+        assert_same(screen(coded, y, tests=tests, missing_value=code), screen(X, y, tests=tests))
+
+
+def test_error_names_the_first_gap():
+    X, y, _ = oracle.study_data("binomial")
+    X[41, 2] = np.nan
+    with pytest.raises(InputError, match="'x2' is missing in row 42"):
+        screen(X, y, missing="error")
+
+
+@pytest.mark.parametrize("missing", ["drop", "mean"])
+def test_features_with_too_little_left_get_a_status(missing):
+    X, y, _ = oracle.study_data("binomial")
+    rows = np.arange(len(y))
+    columns = [
+        rows * np.nan,
+        np.where(rows < 1, 1.0, np.nan),
+        np.where(rows % 2, 0.1, np.nan),
+        np.where(y, np.nan, X[:, 0]),
+    ]
+    table = screen(np.column_stack(columns), y, tests=["score", "lrt", "pearson"], missing=missing)
+    assert list(table.status) == 3 * ["too_few", "too_few", "constant", "too_few" if missing == "drop" else "ok"]
+    assert list(table.n[:4]) == [0, 1, len(y) // 2, (y == 0).sum()]
+
+
+@pytest.mark.parametrize(
+    ("family", "adjusted", "refits"),
+    [("binomial", False, 0), ("beta", False, 0), ("gaussian", True, 0), ("weibull", False, 1), ("binomial", True, 1)],
+)
+def test_only_features_with_gaps_and_no_closed_form_are_read_again(monkeypatch, family, adjusted, refits):
+    X, y, Z = oracle.study_data(family)
+    again, summarise = np.zeros(3, dtype=bool), blocks.Block.summarise
+
+    def recording(self, step):
+        if step.label == "refit":
+            again[:] |= step.wanted
+        return summarise(self, step)
+
+    monkeypatch.setattr(blocks.Block, "summarise", recording)
+    screen(with_gaps(X, y), y, family, covariates=Z if adjusted else None)
+    assert list(again) == [refits, refits, False]
+
+
+@pytest.mark.parametrize("adjusted", [False, True])
+@pytest.mark.parametrize("missing", ["drop", "mean"])
+def test_a_response_does_not_depend_on_the_others(adjusted, missing):
+    X, first, Z = oracle.study_data("binomial")
+    responses = pd.DataFrame({family: oracle.study_data(family)[1] for family in oracle.FAMILIES})
+    for offset, family in enumerate(oracle.FAMILIES[::2]):
+        responses.loc[offset :: offset + 5, family] = None
+    X, Z = with_gaps(X, first), Z if adjusted else None
+    table = screen(X, responses, {family: family for family in responses}, ["score", "lrt"], Z, missing=missing)
+    for family, y in responses.items():
+        rows = y.notna().to_numpy()
+        alone = screen(X[rows], y[rows], family, ["score", "lrt"], Z[rows] if adjusted else None, missing=missing)
+        assert_same(table[table.response == family], alone, 1e-7)
+
+
+def test_wild_values_in_samples_that_a_response_leaves_out_do_no_harm():
+    X, y, _ = oracle.study_data("binomial")
+    rows = np.arange(len(y)) % 4 == 1
+    X = np.where(rows[:, None], np.column_stack([X, np.full(len(y), 0.3)]), [1e15, np.inf, 1e300, 7.0])
+    table = screen(X, np.where(rows, y, np.nan), tests=["score", "lrt", "welch"])
+    assert_same(table, screen(X[rows], y[rows], tests=["score", "lrt", "welch"]))
+    assert list(table.status[:4]) == ["ok", "ok", "ok", "constant"]
+
+
+def test_a_missing_covariate_leaves_its_sample_out():
+    X, y, Z = oracle.study_data("poisson")
+    covariates = pd.DataFrame({"dose": Z[:, 0], "site": np.where(Z[:, 1] > 0, "a", "b")})
+    covariates.loc[:9, "dose"] = covariates.loc[10:19, "site"] = None
+    got = screen(X, y, "poisson", ["score", "lrt"], covariates)
+    assert_same(got, screen(X[20:], y[20:], "poisson", ["score", "lrt"], covariates[20:]))
+
+
+def test_a_covariate_that_is_constant_for_one_response_is_left_out_for_it():
+    X, y, Z = oracle.study_data("binomial", rows=800)
+    male = Z[:, 0] > 0
+    with pytest.warns(ScreeningWarning, match="covariate 'male' is redundant"):
+        table = loud_screen(X, np.where(male, y, np.nan), covariates={"male": male})
+    assert_same(table, screen(X[male], y[male]))

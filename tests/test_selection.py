@@ -1,0 +1,73 @@
+import mpmath
+import numpy as np
+import oracle
+import pytest
+from statsmodels.stats.multitest import multipletests
+
+from dask_score.stats import pvalues, selection
+from dask_score.stats.selection import Rule
+
+
+@pytest.mark.parametrize(
+    ("method", "theirs"), [("bh", "fdr_bh"), ("by", "fdr_by"), ("holm", "holm"), ("bonferroni", "bonferroni")]
+)
+def test_adjustment_agrees_with_statsmodels(method, theirs):
+    p = np.random.default_rng(0).random(500) ** 4
+    p[:10], p[20:30] = p[10], np.nan
+    adjusted, selected = selection.select(-np.log10(p), Rule(method, None, None), 100)
+    tested = ~np.isnan(p)
+    rejected, want, *_ = multipletests(p[tested], 0.05, theirs)
+    np.testing.assert_allclose(adjusted[tested], want, rtol=1e-12)
+    assert list(selected[tested]) == list(rejected) and rejected.any()
+    assert np.isnan(adjusted[~tested]).all() and not selected[~tested].any()
+
+
+@pytest.mark.parametrize(
+    ("rule", "want"),
+    [
+        (Rule("bh", None, 1), [3]),
+        (Rule("bh", None, 3), [0, 2, 3]),
+        (Rule("bh", None, 100), [0, 2, 3, 4, 5]),
+        (Rule("none", 0.01, 100), [0, 2, 3, 4]),
+        (Rule("none", 1e-10, 3), [2, 3]),
+        (Rule("bh", None, "sis"), [0, 2, 3, 4]),
+    ],
+)
+def test_ranks_go_past_underflow_and_ties_go_to_the_lower_index(rule, want):
+    strength = np.array([5.0, np.nan, 400.0, 900.0, 5.0, 0.0])
+    assert list(np.flatnonzero(selection.select(strength, rule, samples=10)[1])) == want
+
+
+def test_selection_is_over_all_features_of_each_response_and_test():
+    X, y, _ = oracle.study_data("binomial")
+    table = oracle.screen(X, {"a": y, "b": y[::-1]}, tests=["score", "welch"], top_k=2)
+    assert list(table.groupby(["response", "test"]).selected.sum()) == [2, 2, 2, 2]
+
+
+@pytest.mark.parametrize("df", [1, 2, 7, 99])
+@pytest.mark.parametrize("statistic", [0.01, 30, 1290, 1800, 1e4, 1e9])
+def test_chi_square_tail(statistic, df):
+    mpmath.mp.dps = 50
+    want = -mpmath.log10(mpmath.gammainc(df / 2, statistic / 2, mpmath.inf, regularized=True))
+    assert pvalues.chi_square(np.array([statistic]), df)[0] == pytest.approx(float(want), rel=1e-12, abs=1e-15)
+
+
+@pytest.mark.parametrize("df", [1, 4])
+@pytest.mark.parametrize(("statistic", "df_resid"), [(2, 10), (1e70, 10.5), (3000, 2000), (1e8, 2000), (2000, 1e8)])
+def test_f_and_t_tail(statistic, df, df_resid):
+    mpmath.mp.dps = 50
+    a, b, start = mpmath.mpf(df) / 2, mpmath.mpf(df_resid) / 2, mpmath.log(mpmath.mpf(statistic) * df / df_resid)
+
+    def log_density(w):
+        return a * w - (a + b) * mpmath.log1p(mpmath.exp(w)) - mpmath.log(mpmath.beta(a, b))
+
+    rest = mpmath.quad(lambda v: mpmath.exp(log_density(start + v) - log_density(start)), [0, 1e-3, 1e-2, 0.1, 1, 50])
+    want = -(log_density(start) + mpmath.log(rest)) / mpmath.log(10)
+    assert pvalues.fisher(np.array([float(statistic)]), df, np.array([df_resid]))[0] == pytest.approx(
+        float(want), rel=1e-9
+    )
+
+
+def test_inflation_is_the_factor_by_which_statistics_are_too_large():
+    statistics = np.random.default_rng(1).chisquare(1, 20_001) * 1.7
+    assert selection.inflation(pvalues.chi_square(statistics, 1)) == pytest.approx(np.median(statistics) / 0.454936423)
