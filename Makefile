@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-cluster lint benchmark study
+
+demo: $(VENV)/.installed
+	$(BIN)/dask-score simulate demo
+	$(BIN)/dask-score run demo/job.yaml
+
+test: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+# Real clusters, SLURM, S3, installs and the browser. A test skips where its part is missing.
+test-cluster: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -m "cluster or browser" -rs
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: $(VENV)/.installed-dev
+	$(BIN)/python -m benchmarks $(ONLY)
+
+study: $(VENV)/.installed-dev
+	$(BIN)/python pipelines/study/run.py pipelines/study/quick.yaml
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ $(VENV)/.installed

@@ -1,0 +1,52 @@
+"""Measure dask-score against its peers and the machine's limits, and print the tables of docs/performance.md."""
+
+from __future__ import annotations
+
+import argparse
+import re
+import tempfile
+import warnings
+from pathlib import Path
+
+import dask_score
+from benchmarks import commands, in_memory, machine, scale, stored
+
+PAGE = Path(__file__).parents[1] / "docs/performance.md"
+GROUPS = {
+    "machine": machine.describe,
+    "score": in_memory.score,
+    "shapes": in_memory.shapes,
+    "lrt": in_memory.lrt,
+    "calibration": in_memory.calibration,
+    "stored": stored.formats,
+    "commands": commands.commands,
+    "growth": scale.growth,
+    "cluster": scale.local_cluster,
+    "scheduler": scale.scheduler_cost,
+    "terabyte": scale.terabyte,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; default: all")
+    parser.add_argument("--write", action="store_true", help="put the tables into docs/performance.md")
+    parser.add_argument("--scratch", help="where to put the data, up to 12 GB; it must allow hard links")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.groups) - set(GROUPS):
+        parser.error(f"no such group: {', '.join(unknown)}")
+    warnings.simplefilter("ignore", dask_score.ScreeningWarning)
+    for name in arguments.groups or GROUPS:
+        lines = []
+        print(f"\n## {name}\n")
+        with tempfile.TemporaryDirectory(dir=arguments.scratch) as scratch:
+            for line in GROUPS[name](Path(scratch)):
+                print(line, flush=True)
+                lines.append(line + "\n")
+        if arguments.write:
+            before, _, after = re.split(f"(?s)(?<=<!-- {name} -->\n)(.*?)(?=<!-- end -->)", PAGE.read_text())
+            PAGE.write_text(before + "".join(lines) + after)
+
+
+if __name__ == "__main__":
+    main()
