@@ -1,6 +1,8 @@
 """The scripts that `submit` writes. tests/cluster/test_slurm.py gives them to a real SLURM."""
 
 import os
+import select
+import shutil
 import stat
 import subprocess
 
@@ -46,7 +48,7 @@ def test_dry_run_shows_both_scripts_and_leaves_no_trace(job, calls):
     for line in ('array="0-7%2"', 'time="1:00:00"', r'comment="a \"b\" #c"', "exclusive", 'signal="B:TERM@60"'):
         assert f"\n#SBATCH --{line}\n" in array
     assert "100%% $(odd)/out/batch/shard-%a" in array
-    assert '--time="5:00"' in final and "--exclusive" not in final and "--array" not in final
+    assert '--time="5:00"' in final and "SBATCH --exclusive" not in final and "--array" not in final
     assert "hunter2" not in text
     assert list(job.parent.iterdir()) == [job] and not calls.exists()
 
@@ -89,6 +91,31 @@ def test_refusals(job, calls, override, message):
     with pytest.raises(InputError, match=message) as caught:
         submit(job, 2, overrides=[override])
     assert "hunter2" not in str(caught.value) and not calls.exists()
+
+
+def test_a_foreign_output_folder_is_left_alone(job, calls):
+    with pytest.raises(InputError, match="not a folder of dask-score's"):
+        submit(job, 2, overrides=["output=."])
+    assert list(job.parent.iterdir()) == [job] and not calls.exists()
+
+
+@pytest.mark.skipif(not shutil.which("flock"), reason="needs util-linux, as SLURM's nodes have")
+def test_the_final_run_waits_for_a_repeated_shard(job, calls, tmp_path):
+    python = program(tmp_path / "python", "echo started; read -r line")
+    submit(job, 2, overrides=[f"batch.python={python}"])
+
+    def start(name):
+        return subprocess.Popen(
+            ["bash", job.parent / "out/batch" / name], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+        )
+
+    shards = [start("shards.sbatch"), start("shards.sbatch")]
+    assert [shard.stdout.readline() for shard in shards] == [b"started\n"] * 2
+    final = start("final.sbatch")
+    assert not select.select([final.stdout], [], [], 0.3)[0]
+    for shard in shards:
+        shard.communicate(b"\n")
+    assert final.communicate(b"\n", timeout=10)[0] == b"started\n"
 
 
 def test_no_shards(job):

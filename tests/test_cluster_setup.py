@@ -50,7 +50,7 @@ def machine(tmp_path, monkeypatch):
         ({"own": "0::/", "cpu.max": "max 100000", "memory.max": "max"}, 64, 256),
         ({"own": "0::/", "cpu.max": "50000 100000", "memory.max": str(2**31)}, 1, 2),
         ({"own": "0::/job/step", "job/cpu.max": "450000 100000", "job/memory.max": str(2**33)}, 4, 8),
-        ({"own": "2:cpu,cpuacct:/a", "cpu,cpuacct/cpu.cfs_quota_us": "300", "cpu,cpuacct/cpu.cfs_period_us": "100"}, 3, 256),
+        ({"own": "2:cpu,cpuacct:/", "cpu,cpuacct/cpu.cfs_quota_us": "9", "cpu,cpuacct/cpu.cfs_period_us": "3"}, 3, 256),
         ({"own": "2:cpu:/", "cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, 64, 256),
         ({"own": "4:memory:/a", "memory/a/memory.limit_in_bytes": str(2**32)}, 64, 4),
         ({"SLURM_CPUS_PER_TASK": "4", "SLURM_CPUS_ON_NODE": "8", "SLURM_MEM_PER_CPU": "1024"}, 4, 8),

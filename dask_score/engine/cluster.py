@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import os
+import pkgutil
 import signal
 import sys
 import time
@@ -53,15 +54,19 @@ def check_workers(client: Client, probes: Sequence[Location]) -> None:
     """Refuse a cluster on which dask-score is absent or differs, or a worker of which cannot see the probes."""
     from dask_score import __version__
 
-    # Dask's own query, since no function of ours could be loaded where the package is absent.
-    found: Any = client.get_versions(packages=["dask_score"])
-    # The scheduler counts too: it unpickles each task.
-    for address, versions in [*found["workers"].items(), (None, found["scheduler"])]:
-        version = versions["packages"].get("dask_score")
-        if version != __version__:
+    # A function of the standard library, since one of ours would crash a worker that lacks the package.
+    query = (pkgutil.resolve_name, "dask_score:__version__")
+    found = {f"The worker {address}": answer for address, answer in client.run(*query, on_error="return").items()}
+    try:
+        found["The scheduler"] = client.run_on_scheduler(*query)  # it unpickles each task
+    except Exception as error:
+        found["The scheduler"] = error
+    for process, answer in found.items():
+        # Other errors say nothing of the version: a worker has left, or the scheduler may not run functions.
+        if isinstance(answer, str | ImportError) and answer != __version__:
+            version = f"dask-score {answer}" if isinstance(answer, str) else "no dask-score"
             raise RunError(
-                f"{f'The worker {address}' if address else 'The scheduler'} has "
-                f"{f'dask-score {version}' if version else 'no dask-score'}, and this process has {__version__}. "
+                f"{process} has {version}, and this process has {__version__}. "
                 "Install the same version for the scheduler and every worker, and restart them."
             )
     # A worker that leaves meanwhile is no fault: its work would go to the others.

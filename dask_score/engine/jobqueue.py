@@ -8,6 +8,7 @@ import math
 import os
 import shlex
 import shutil
+import signal
 import sys
 import threading
 import time
@@ -98,6 +99,10 @@ def jobs_kept(cluster: Any, spec: Cluster, processes: int, say: Callable[[str], 
     try:
         cluster.sync(grow, cluster, jobs, callback_timeout=spec.timeout)
     except (RuntimeError, ValueError, OSError) as error:
+        from distributed import Status
+
+        for job in cluster.workers.values():
+            job.status = Status.failed  # dask-jobqueue leaves it as it was, which stalls the cluster's closing
         answer = " ".join(str(error).rpartition("stderr:")[2].split()) or "no answer"
         raise RunError(f"The queue refused a worker's job: {redact(answer)[:300]}. Check `cluster.options`.") from None
     say(f"Submitted {jobs} {str(spec.type).upper()} job{'s' * (jobs > 1)} for workers.")
@@ -138,10 +143,13 @@ def jobs_kept(cluster: Any, spec: Cluster, processes: int, say: Callable[[str], 
 
 
 def _cluster_class(spec: Cluster) -> Any:
+    on_ctrl_c = signal.getsignal(signal.SIGINT)
     try:
         import dask_jobqueue
     except ImportError:
         raise InputError(f"A {spec.type} cluster needs dask-jobqueue. Install dask-score's `jobqueue` extra.") from None
+    if on_ctrl_c is not None and signal.getsignal(signal.SIGINT) is not on_ctrl_c:
+        signal.signal(signal.SIGINT, on_ctrl_c)  # the import makes Ctrl-C exit with status 0, as if the run were done
     return getattr(dask_jobqueue, f"{str(spec.type).upper()}Cluster")
 
 
