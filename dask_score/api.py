@@ -69,7 +69,7 @@ def run(job: str | os.PathLike[str] | Mapping[str, Any], *, overwrite: bool = Fa
     Returns the output folder: a `Path`, or a string if it is a URL. Where the job names no cluster, it runs on the
     active `distributed.Client`, or else on Dask's threads. `overwrite` lets it replace the output of a different job.
     """
-    from dask_score.jobfile import load_job
+    from dask_score.job.load import load_job
     from dask_score.progress import Progress
     from dask_score.runner import run_job
     from dask_score.storage import is_url

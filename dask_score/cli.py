@@ -77,7 +77,7 @@ def run(
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")] = False,
 ) -> None:
     """Run a job, or resume it."""
-    from dask_score.jobfile import load_job
+    from dask_score.job.load import load_job
 
     share, progress = None if shard is None else _parse_shard(shard), TerminalProgress(quiet)
     job, base = load_job(job_file, overrides or ())
@@ -101,7 +101,7 @@ def run(
 @app.command(epilog=_examples("plan job.yaml", "plan job.yaml --set cluster.memory=2GiB"))
 def plan(job_file: JobFile, overrides: Overrides = None) -> None:
     """Check a job, and show its blocks, its memory and the parts done."""
-    from dask_score.jobfile import load_job
+    from dask_score.job.load import load_job
 
     job, base = load_job(job_file, overrides or ())
     from dask_score.runner import plan_job
@@ -117,7 +117,7 @@ def submit(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the scripts and submit nothing.")] = False,
 ) -> None:
     """Schedule a job as a SLURM array and a final run that depends on it."""
-    from dask_score.engine import batch
+    from dask_score import batch
 
     say(batch.submit(Path(job_file), shards, overrides=overrides or (), dry_run=dry_run))
 
@@ -137,7 +137,7 @@ def simulate(
     """Write data with planted features, and a job that screens it."""
     from dask_score import simulate as simulation
     from dask_score.config import Response
-    from dask_score.jobfile import validated
+    from dask_score.job.load import validated
 
     family = validated(Response, {"family": family}).family
     planted = min(10, features) if signals is None else signals
@@ -162,7 +162,7 @@ def convert(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier conversion.")] = False,
 ) -> None:
     """Rewrite a table or an array as well-chunked Zarr, with its names."""
-    from dask_score import convert as conversion
+    from dask_score.conversion import store as conversion
 
     options: dict[str, Any] = {"id": id, "names": names, "array": array, "transpose": transpose, "overwrite": overwrite}
     with warnings.catch_warnings(record=True) as caught:
@@ -189,7 +189,7 @@ def schema() -> None:
     """Print the JSON Schema of the job file, for editors."""
     import json
 
-    from dask_score.jobfile import job_schema
+    from dask_score.job.load import job_schema
 
     say(json.dumps(job_schema(), indent=2))
 

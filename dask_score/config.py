@@ -16,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-from dask_score.jobvalues import (
+from dask_score.job.values import (
     TOP_K,
     YES_OR_NO,
     Bytes,

@@ -16,7 +16,7 @@ from dask_score.engine.plan import Needs, Planner
 from dask_score.engine.prepare import Request, prepare
 from dask_score.engine.screening import Scan
 from dask_score.errors import InputError, listing
-from dask_score.jobfile import test_names, validated
+from dask_score.job.load import test_names, validated
 from dask_score.output.table import result_rows
 from dask_score.sources.memory import open_features
 from dask_score.sources.memory_samples import check_indexes, columns_of, open_samples

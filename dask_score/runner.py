@@ -20,7 +20,7 @@ from dask_score.engine.plan import Layout, Needs, Planner
 from dask_score.engine.prepare import Prepared, Request, prepare
 from dask_score.engine.screening import Scan
 from dask_score.errors import RunError
-from dask_score.jobfile import describe_job
+from dask_score.job.load import describe_job
 from dask_score.output import record as records
 from dask_score.output.folder import FORMAT_VERSION, RECORD, OutputFolder, job_key
 from dask_score.output.parts import Parts
@@ -89,11 +89,10 @@ def plan_job(job: Job, base: Location, progress: Progress) -> list[tuple[str, st
     """Check the job and fit its null models here, without a cluster and without writing to the output."""
     output = OutputFolder(Location(job.output, job.storage_options))
     output.check_is_ours()
-    threads = executor = Threads(job.cluster.workers, job.cluster.memory)
+    threads = Threads(job.cluster.workers, job.cluster.memory)
+    executor: Executor = threads
     if job.cluster.type not in (None, "threads"):
-        executor = Threads(None, job.cluster.memory)
-        executor.shares_memory, executor.workers = False, job.cluster.workers or executor.workers
-        executor.description = f"{job.cluster.type} cluster"
+        executor = Executor(job.cluster.workers or threads.workers, threads.memory, threads.memory_is_stated, False, f"{job.cluster.type} cluster")
     with tempfile.TemporaryDirectory() as scratch:
         inputs = _open(job, base, Location(scratch))
         identity = _identity(job, inputs)
@@ -157,7 +156,7 @@ def run_job(
 ) -> dict[str, Any] | None:
     """Run or resume the job, and return what run.json holds. A shard leaves only parts, and returns nothing."""
     watch, output = _Stopwatch(), OutputFolder(Location(job.output, job.storage_options))
-    with _explaining_full_disk(output.location), output.claimed(shared=shard is not None), ExitStack() as stack:
+    with _explaining_full_disk(output.location), output.claimed(shard is not None, progress.note), ExitStack() as stack:
         inputs = _open(job, base, output.staging)
         identity = _identity(job, inputs)
         parts = Parts(stack.enter_context(output.begun(identity, overwrite)), progress.note)
@@ -196,7 +195,7 @@ def run_job(
                 "timings": watch.seconds | {"total": sum(watch.seconds.values())},
                 "finished": datetime.now(UTC).isoformat(timespec="seconds"),
             }
-            (draft / RECORD).write(records.to_json(record))
+            (draft / RECORD).write(f"{records.to_json(record)}\n".encode())
         output.staging.remove()
         if job.report:
             _try_report(output.location, warnings)
@@ -208,7 +207,7 @@ def _scan(
 ) -> Scan:
     setup, spec = parts.load(_SETUP), job.cluster
     if setup and all(name in parts.names(name) for name in setup[1].strip_names):
-        spec = type(spec)(type="threads")  # only the selection is left, which is not worth a wait in a queue
+        spec = spec.model_copy(update={"type": "threads"})  # only the selection is left, which is not worth a wait in a queue
     with open_cluster(spec, progress.note) as client:
         executor: Executor = Threads(spec.workers, spec.memory)
         if client is not None:

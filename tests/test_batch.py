@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 
-from dask_score.engine.batch import submit
+from dask_score.batch import submit
 from dask_score.errors import InputError, RunError
 
 BASE = "features: x.zarr\nresponses: {y: binomial}\noutput: out\n"
@@ -97,25 +97,6 @@ def test_a_foreign_output_folder_is_left_alone(job, calls):
     with pytest.raises(InputError, match="not a folder of dask-score's"):
         submit(job, 2, overrides=["output=."])
     assert list(job.parent.iterdir()) == [job] and not calls.exists()
-
-
-@pytest.mark.skipif(not shutil.which("flock"), reason="needs util-linux, as SLURM's nodes have")
-def test_the_final_run_waits_for_a_repeated_shard(job, calls, tmp_path):
-    python = program(tmp_path / "python", "echo started; read -r line")
-    submit(job, 2, overrides=[f"batch.python={python}"])
-
-    def start(name):
-        return subprocess.Popen(
-            ["bash", job.parent / "out/batch" / name], stdin=subprocess.PIPE, stdout=subprocess.PIPE
-        )
-
-    shards = [start("shards.sbatch"), start("shards.sbatch")]
-    assert [shard.stdout.readline() for shard in shards] == [b"started\n"] * 2
-    final = start("final.sbatch")
-    assert not select.select([final.stdout], [], [], 0.3)[0]
-    for shard in shards:
-        shard.communicate(b"\n")
-    assert final.communicate(b"\n", timeout=10)[0] == b"started\n"
 
 
 def test_no_shards(job):

@@ -14,8 +14,8 @@ import yaml
 import zarr
 
 import dask_score
-from dask_score.engine.batch import submit
-from dask_score.jobfile import job_schema, load_job
+from dask_score.batch import submit
+from dask_score.job.load import job_schema, load_job
 
 ROOT = Path(__file__).parents[1]
 CONFIGS = sorted((ROOT / "configs").glob("*.yaml"))

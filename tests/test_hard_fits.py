@@ -1,5 +1,7 @@
 """Separation, outliers, limits and other places where a fit could give a plausible wrong number."""
 
+import dask.array as da
+import mpmath
 import numpy as np
 import oracle
 import pandas as pd
@@ -10,7 +12,7 @@ from scipy import optimize, special, stats
 from dask_score import InputError
 from dask_score.engine import blocks
 from dask_score.simulate import draw_response
-from dask_score.stats import newton
+from dask_score.stats import expansion, newton
 
 
 def deviance_of_a_constant(y):
@@ -140,14 +142,14 @@ def test_null_features_take_one_pass_after_the_scan(monkeypatch):
 
     monkeypatch.setattr(blocks.Block, "summarise", counting)
     X = rng.normal(size=(100_000, 40))
-    screen(X, rng.random(len(X)) < 0.3, tests="lrt")
+    screen(X, rng.gamma(2, size=len(X)), "gamma", "lrt")
     assert X.size <= sum(wanted) <= 1.05 * X.size
 
 
-def test_the_statistic_keeps_its_digits_at_a_hundred_million_samples():
-    import dask.array as da
-    import mpmath
-
+@pytest.mark.parametrize("by_passes", [False, True])
+def test_the_statistic_keeps_its_digits_at_a_hundred_million_samples(monkeypatch, by_passes):
+    if by_passes:
+        monkeypatch.setattr(expansion, "_FEWEST_SAMPLES", np.inf)
     mpmath.mp.dps = 50
     cells, copies = np.array([[350_000, 150_000], [349_990, 150_010]]), 100
     x, y = (

@@ -11,7 +11,7 @@ import yaml
 from dask_score import config, jobfile
 from dask_score.config import Response, Select
 from dask_score.errors import InputError
-from dask_score.jobfile import describe_job, job_schema, load_job, validated
+from dask_score.job.load import describe_job, job_schema, load_job, validated
 
 DOCS = Path(__file__).parents[1] / "docs"
 BASE = "features: x.zarr\nresponses: {y: binomial}\noutput: out\n"

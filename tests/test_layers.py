@@ -27,7 +27,7 @@ FORBIDDEN = {
     "output": ("report",),
     "report": ("sources", "engine", "stats"),
 }
-ENTRY_POINTS = ("api", "cli", "runner", "inprocess", "terminal", "sklearn")
+ENTRY_POINTS = ("api", "cli", "runner", "batch", "inprocess", "terminal", "sklearn")
 
 
 @pytest.mark.parametrize("layer", FORBIDDEN)

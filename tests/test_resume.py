@@ -17,6 +17,7 @@ from dask_score.engine import blocks, plan, prepare
 from dask_score.output import results
 from dask_score.output.parts import Parts
 from dask_score.storage import Location
+from dask_score.terminal import TerminalProgress
 
 SHAPES = {"tall": (2000, 4, (100, 4)), "wide": (60, 2000, (60, 50)), "both": (1200, 80, (300, 10))}
 
@@ -131,7 +132,7 @@ def test_a_damaged_part_is_made_again(job, capsys, damage, which):
     command(capsys, "run", job.path)
     part = next(job.output.glob(f"parts/*/{which}*"))
     data = bytearray(part.read_bytes())
-    data[data.index(b"NUMPY") + 130] ^= 1
+    data[data.index(b"PK\x01\x02") - 1] ^= 1  # the last byte of the last array
     part.write_bytes({"cut": part.read_bytes()[:-40], "flipped": data, "empty": b""}[damage])
     ran = command(capsys, "run", job.path)
     assert ran.status == 0 and "damaged" in ran.err
@@ -189,9 +190,17 @@ def test_a_folder_that_is_not_ours_is_never_touched(job, capsys, name):
 def test_a_second_run_on_a_busy_output_is_refused(job, capsys):
     command(capsys, "run", job.path)
     with open(job.output / ".lock") as lock:
-        fcntl.flock(lock, fcntl.LOCK_SH)
+        fcntl.flock(lock, fcntl.LOCK_EX)
         assert "Another run is using" in command(capsys, "run", job.path).err
-        assert command(capsys, "run", job.path, "--shard", "0/2").status == 0
+
+
+@pytest.mark.parametrize(("held", "options"), [(fcntl.LOCK_SH, []), (fcntl.LOCK_EX, ["--shard", "0/2"])])
+def test_shards_and_a_plain_run_wait_for_each_other(job, capsys, monkeypatch, held, options):
+    command(capsys, "run", job.path)
+    with open(job.output / ".lock") as lock:
+        fcntl.flock(lock, held)
+        monkeypatch.setattr(TerminalProgress, "note", lambda self, message: "Waiting" in message and lock.close())
+        assert command(capsys, "run", job.path, *options).status == 0 and lock.closed
 
 
 def test_results_in_pieces_equal_results_at_once(tmp_path, capsys, monkeypatch):
@@ -228,5 +237,5 @@ def test_an_output_of_format_1_still_opens_whole(tmp_path, capsys):
     assert command(capsys, "report", tmp_path / "out").status == 0
     for folder in tmp_path.glob("*/parts/*"):
         parts = Parts(Location(str(folder)), pytest.fail)
-        loaded = [parts.load(file.name.removesuffix(".npz")) for file in folder.glob("*.npz")]
+        loaded = [parts.load(file.name.removesuffix(".zip")) for file in folder.glob("*.zip")]
         assert len(loaded) > 1 and None not in loaded

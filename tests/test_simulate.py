@@ -9,7 +9,7 @@ from scipy import special
 
 from dask_score import config
 from dask_score.errors import InputError
-from dask_score.jobfile import load_job
+from dask_score.job.load import load_job
 from dask_score.simulate import draw_response, simulate
 from dask_score.sources.inputs import open_inputs
 

@@ -216,7 +216,7 @@ def test_a_url_is_read_through_passing_faults(tmp_path, monkeypatch, layout):
 def test_s3(tmp_path, monkeypatch):
     from moto.server import ThreadedMotoServer
 
-    from dask_score.convert import convert
+    from dask_score.conversion.store import convert
 
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
     server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)

@@ -1,1 +1,1 @@
-"""The plan, the Dask map-reduce, clusters and batch submission."""
+"""The plan, the Dask map-reduce, and clusters."""

@@ -17,7 +17,7 @@ from dask_score.sources.base import SampleReader, Tile, TileReader
 from dask_score.stats.scan import MissingValueError
 from dask_score.stats.steps import Band, Program, Step
 
-SAMPLE_BAND_ROWS = 2**15  # where no tiles set a band's height
+SAMPLE_BAND_ROWS = 2**16  # where no tiles set a band's height
 
 
 @dataclass(frozen=True)

@@ -57,6 +57,7 @@ class _OneBlasThread:
                 self._limit.restore_original_limits()
 
 
+_granted_memory = cache(granted_memory)
 _controller = cache(ThreadpoolController)
 _one_blas_thread = _OneBlasThread()
 
@@ -79,7 +80,10 @@ def stop_if_cancelled() -> None:
         raise CancelledError
 
 
+@dataclass
 class Executor:
+    """As it stands, it describes a cluster that is not running, which is enough to make a plan."""
+
     workers: int  # tasks that run at one time
     memory: int  # for each of them, in bytes
     memory_is_stated: bool
@@ -97,7 +101,7 @@ class Threads(Executor):
         serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
         cores = granted_cores()
         self.workers = min(workers or (1 if serial else dask.config.get("num_workers", None) or cores), cores)
-        self.memory, self.memory_is_stated = memory or granted_memory() // self.workers, memory is not None
+        self.memory, self.memory_is_stated = memory or _granted_memory() // self.workers, memory is not None
         self.description = f"{self.workers} thread{'s' * (self.workers > 1)}"
 
     def run(self, tasks: Iterable[Task]) -> None:
@@ -134,7 +138,7 @@ class Distributed(Executor):
 
     def __init__(self, client: Any, memory: int | None = None, patience: float = 600.0) -> None:
         self.client, self.patience = client, patience
-        workers = list(client.sync(client.scheduler.identity, n_workers=-1)["workers"].values())
+        workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
         self.workers = max(1, sum(worker["nthreads"] for worker in workers))
         threads = max((worker["nthreads"] for worker in workers), default=1)
         limits = [worker["memory_limit"] for worker in workers if worker["memory_limit"]] + [memory] * bool(memory)

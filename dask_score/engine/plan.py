@@ -51,7 +51,7 @@ class Needs:
             for size, model in zip(sizes, models, strict=True)
             if study.iterates or (study.missing == "drop" and not model.poolable)
         ]
-        feature = 8 * len(lines.index) + 4 * len(lines.gap_sums[0]) + sum(3 * size + 12 for size in sizes)
+        feature = 8 * len(lines.index) + 60 * len(lines.designs) * study.iterates + 4 * len(lines.gap_sums[0]) + sum(3 * size + 12 for size in sizes)
         feature += sum(5 * size**2 + 8 * size + 20 for size in fitted) + 4 * max(
             model.predictors * size for size, model in zip(sizes, models, strict=True)
         )
@@ -144,7 +144,7 @@ class Planner:
         cell_nanoseconds = needs.nanoseconds * min(1.0, features.cell_bytes)
         shortest, longest = (nanoseconds / cell_nanoseconds for nanoseconds in _TASK_NANOSECONDS)
         self.longest_cells = longest
-        share = self.rows * self.columns / (_PARTS if resumable else 4 * executor.workers)
+        share = self.rows * self.columns / (_PARTS if resumable else 2 * executor.workers)
         self.cells = min(max(share, shortest), longest, _BLOCK_BYTES / features.cell_bytes)
 
     def _task_bytes(self, height: int, width: int) -> int:

@@ -100,8 +100,7 @@ class Scan(Listener):
     def warnings(self) -> list[str]:
         study, found = self.prepared.study, list(self.prepared.warnings)
         for model in study.models:
-            tests = [series.test for series in study.series if series.response == model.response.name]
-            found += cautions(model, tests, int(self.fragile.get(model.response.name, 0)))
+            found += cautions(model, study.tests_of(model), int(self.fragile.get(model.response.name, 0)))
         return found
 
 

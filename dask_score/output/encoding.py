@@ -1,4 +1,4 @@
-"""The format of a part: a ZIP of .npy arrays, each with its checksum, and a JSON tree that says what they make up.
+"""The format of a part: a ZIP of raw arrays, each with its checksum, and a JSON tree that says what they make up.
 
 Stored parts name these records and their fields, so renaming one needs a migration here.
 """
@@ -50,7 +50,7 @@ DAMAGE = (
 
 def _flatten(value: Any, arrays: dict[int, tuple[int, np.ndarray]]) -> Any:
     if isinstance(value, np.ndarray):
-        return {"array": arrays.setdefault(id(value), (len(arrays), value))[0]}
+        return {"array": arrays.setdefault(id(value), (len(arrays), value))[0], "dtype": value.dtype.str, "shape": value.shape}
     if dataclasses.is_dataclass(value):
         fields = {field.name: _flatten(getattr(value, field.name), arrays) for field in dataclasses.fields(value)}
         return {"record": type(value).__name__, "fields": fields}
@@ -67,8 +67,7 @@ def encode(value: Any) -> bytes:
     with zipfile.ZipFile(out, "w") as archive:
         archive.writestr(_TREE, json.dumps(tree))
         for index, array in arrays.values():
-            with archive.open(f"{index}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.ascontiguousarray(array), allow_pickle=False)
+            archive.writestr(str(index), array.tobytes())
     return out.getvalue()
 
 
@@ -101,8 +100,8 @@ class Decoder:
             return node
         if "array" in node:
             if node["array"] not in self._arrays:
-                checked = io.BytesIO(self._archive.read(f"{node['array']}.npy"))
-                self._arrays[node["array"]] = np.lib.format.read_array(checked, allow_pickle=False)
+                values = np.frombuffer(self._archive.read(str(node["array"])), node["dtype"])
+                self._arrays[node["array"]] = values.reshape(node["shape"])
             return self._arrays[node["array"]]
         fields = {key: self._build(item) for key, item in node["fields"].items()}
         return _RECORDS[node["record"]](**fields) if "record" in node else fields

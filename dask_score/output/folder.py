@@ -8,7 +8,7 @@ import json
 import os
 import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -78,7 +78,7 @@ class OutputFolder:
         return False
 
     @contextmanager
-    def claimed(self, shared: bool) -> Iterator[None]:
+    def claimed(self, shared: bool, say: Callable[[str], None]) -> Iterator[None]:
         """Keep other runs out, but for other shards. A folder in which nothing was achieved is not left behind."""
         try:
             marked, existed = self.check_is_ours(), self.location.exists()
@@ -89,7 +89,7 @@ class OutputFolder:
             raise InputError(
                 f"The output {self.location} cannot be written: {reason}. Choose another `output`."
             ) from None
-        with self._locked(shared):
+        with self._locked(shared, say):
             try:
                 yield
             except InputError:
@@ -98,21 +98,29 @@ class OutputFolder:
                 raise
 
     @contextmanager
-    def _locked(self, shared: bool) -> Iterator[None]:
+    def _locked(self, shared: bool, say: Callable[[str], None]) -> Iterator[None]:
         # Parts are atomic and the same whoever makes them, so where there are no locks a second run only wastes work.
         if not self.location.is_local or os.name != "posix":
             yield
             return
         import fcntl
 
-        with open((self.location / _LOCK).path, "a+b") as file:
+        def is_free(mode: int) -> bool:
             try:
-                fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+                fcntl.flock(file, mode | fcntl.LOCK_NB)
             except OSError as error:
-                if error.errno in (errno.EAGAIN, errno.EACCES):
-                    raise InputError(
-                        f"Another run is using {self.location}. Wait for it to end, or choose another `output`."
-                    ) from None
+                return error.errno not in (errno.EAGAIN, errno.EACCES)
+            return True
+
+        with open((self.location / _LOCK).path, "a+b") as file:
+            mode = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
+            if not is_free(mode):
+                # Shards and the run that finishes their work wait for each other. A second plain run has no purpose.
+                if not shared and not is_free(fcntl.LOCK_SH):
+                    raise InputError(f"Another run is using {self.location}. Wait for it to end, or choose another `output`.")
+                fcntl.flock(file, fcntl.LOCK_UN)
+                say(f"Waiting for {'another run' if shared else 'the shards'} to finish with {self.location}.")
+                fcntl.flock(file, mode)
             yield
 
     def _jobs(self) -> list[str]:

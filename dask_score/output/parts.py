@@ -12,7 +12,7 @@ from dask_score.errors import RunError
 from dask_score.output import encoding
 from dask_score.storage import Location
 
-_SUFFIX = ".npz"
+_SUFFIX = ".zip"
 
 
 class Parts(Checkpoints):

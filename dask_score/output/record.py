@@ -57,12 +57,18 @@ def versions() -> dict[str, str]:
     return {"dask-score": __version__, "python": platform.python_version(), **used}
 
 
-def to_json(record: Mapping[str, Any]) -> bytes:
-    def finite(value: Any) -> Any:
-        if isinstance(value, Mapping):
-            return {key: finite(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [finite(item) for item in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
+def to_json(value: Any, indent: str = "") -> str:
+    """Indented, with each innermost list or mapping on one line, and null for numbers that JSON lacks."""
+    items = list(value.values()) if isinstance(value, dict) else value if isinstance(value, list | tuple) else None
+    if items is None:
+        return json.dumps(_finite(value))
+    if not any(isinstance(item, dict | list | tuple) for item in items):
+        plain = map(_finite, items)
+        return json.dumps(dict(zip(value, plain, strict=True)) if isinstance(value, dict) else list(plain))
+    keys = [f"{json.dumps(key)}: " for key in value] if isinstance(value, dict) else [""] * len(items)
+    body = ",\n".join(f"{indent}  {key}{to_json(item, indent + '  ')}" for key, item in zip(keys, items, strict=True))
+    return f"{{\n{body}\n{indent}}}" if isinstance(value, dict) else f"[\n{body}\n{indent}]"
 
-    return json.dumps(finite(record), indent=1, allow_nan=False).encode() + b"\n"
+
+def _finite(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -24,7 +24,8 @@ from dask_score.storage import Location
 
 _PIECE_ROWS = 2**18
 _BATCH_ROWS = 2**20  # several series are read from the parts together while they have no more rows than this
-_BEST = 100
+# run.json lists the best features: many for the responses that the report may show in detail, and a few for the rest.
+_BEST, _FEW_BEST, _STRONGEST_RESPONSES = 100, 5, 20
 _TEXT = ["response", "test", "status"]
 
 
@@ -55,6 +56,7 @@ class Results:
                 comparison = {test: selection.compare(strengths[test], strengths["lrt"]) for test in others}
                 summaries[response] = {"tests": tests, "comparison": comparison}
         _write_selected(pa.concat_tables(chosen), folder / SELECTED)
+        _list_best(summaries.values())
         return summaries
 
     def _read(self) -> Iterator[tuple[Series, np.ndarray, Iterable[Outcome]]]:
@@ -85,15 +87,13 @@ class Results:
         chosen: list[pa.Table],
     ) -> dict[str, Any]:
         p_adjusted, selected = selection.select(strength, self.rule, series.model.count)
-        best, best_rows = selection.best(strength, _BEST), dict[int, Any]()
+        best, best_rows = selection.best(strength, _BEST), []
         statuses, first = np.zeros(len(STATUS_NAMES), dtype=int), 0
         for outcome in outcomes:
             table = result_rows(series, self.features, first, outcome, p_adjusted, selected)
             writer.write_table(table, _PIECE_ROWS)
             chosen.append(table.filter(table["selected"]))
-            here = best[(best >= first) & (best < first + len(table))]
-            rows = table.take(here - first).drop_columns(["response", "test", "df", "df_resid"]).to_pylist()
-            best_rows.update(zip(here, rows, strict=True))
+            best_rows.append(table.take(best[(best >= first) & (best < first + len(table))] - first))
             statuses += np.bincount(outcome.status, minlength=len(statuses))
             first += len(table)
         return {
@@ -103,7 +103,7 @@ class Results:
             "threshold": float(strength[selected].min()) if selected.any() else None,
             "inflation": selection.inflation(strength),
             "rejection_rate": selection.rejection_rate(strength),
-            "best": [best_rows[position] for position in best],
+            "best": pa.concat_tables(best_rows),
         }
 
 
@@ -119,8 +119,22 @@ def _gathered(outcomes: Iterable[Outcome]) -> Iterator[Outcome]:
     yield Outcome.join(waiting)
 
 
+def _ranking(table: pa.Table) -> np.ndarray:
+    return np.argsort(-table["neg_log10_p"].to_numpy(), kind="stable")
+
+
+def _list_best(summaries: Iterable[dict[str, Any]]) -> None:
+    def strength(summary: dict[str, Any]) -> float:
+        return next(iter(summary["tests"].values()))["best"]["neg_log10_p"].to_numpy().max(initial=-1)
+
+    for rank, summary in enumerate(sorted(summaries, key=strength, reverse=True)):
+        for test in summary["tests"].values():
+            rows = test["best"].take(_ranking(test["best"])[: _BEST if rank < _STRONGEST_RESPONSES else _FEW_BEST])
+            test["best"] = rows.drop_columns(["response", "test", "df", "df_resid"]).to_pylist()
+
+
 def _write_selected(table: pa.Table, location: Location) -> None:
-    order = np.argsort(-table["neg_log10_p"].to_numpy(), kind="stable")
+    order = _ranking(table)
     with location.writing() as file, pyarrow.csv.CSVWriter(file, SCHEMA) as writer:
         for first in range(0, len(order), _PIECE_ROWS):
             piece = table.take(order[first : first + _PIECE_ROWS])

@@ -16,7 +16,7 @@ import pyarrow as pa
 from dask_score.errors import InputError, listing
 from dask_score.sources.base import TILE_BYTES, FeatureSource, Tile, TileReader, default_names
 
-_BAND_ROWS = 2**15
+_BAND_ROWS = 2**16
 
 
 def is_sparse(value: Any) -> bool:

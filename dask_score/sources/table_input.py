@@ -29,8 +29,12 @@ _CSV_GROWTH = 20
 
 def load(samples: SampleSource, columns: Sequence[str], rows: int | None = None) -> pa.Table:
     """The first rows of these columns, or all of them."""
-    reader = samples.reader(range(samples.rows if rows is None else rows), list(dict.fromkeys(columns)))
-    return pa.concat_tables(reader()).combine_chunks()
+    span, names, loaded = range(samples.rows if rows is None else rows), list(dict.fromkeys(columns)), dict[str, pa.ChunkedArray]()
+    # A few at a time, so that they reuse one another's decoding buffers: fresh pages cost more than the decoding.
+    for first in range(0, len(names), 4):
+        table = pa.concat_tables(samples.reader(span, names[first : first + 4])()).combine_chunks()
+        loaded.update(zip(table.column_names, table.columns, strict=True))
+    return pa.table(loaded)
 
 
 class TableInput:

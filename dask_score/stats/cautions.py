@@ -24,29 +24,26 @@ def _event_rate(model: NullModel) -> float:
     return float(model.term_means[0] - model.family.lowest) if model.family.counts else 1.0
 
 
-def has_rare_events(model: NullModel) -> bool:
-    return _event_rate(model) < _RARE
+def may_be_fragile(model: NullModel, tests: Collection[str]) -> bool:
+    """Whether events are rare, and the job has no test that copes with that."""
+    remedy = "saddlepoint" if model.response.family_name == "binomial" else "lrt"
+    return _event_rate(model) < _RARE and remedy not in tests and set(tests) != {"lrt"}
 
 
 def fragile_features(model: NullModel, features: Features) -> np.ndarray:
     """The sparse or skewed features whose variance comes from samples among which few events are expected."""
     view = features.view(model)
-    low, high = np.abs(features.moments.extremes - view.scaling.centre) / view.scaling.scale
-    furthest = np.maximum(low, high)
-    # For a rare indicator, n over the square of the furthest deviation is the number of samples at which it is 1.
-    expected = _event_rate(model) * view.used / furthest**2
-    return (
-        (view.status == Status.OK)
-        & (expected < _EXPECTED_EVENTS)
-        & ((furthest > 7) | (furthest > 2.5 * np.minimum(low, high)))
-    )
+    skewness, kurtosis = view.higher[:2] / view.used
+    # For a rare indicator, n over the kurtosis is the number of samples at which it is 1.
+    expected = _event_rate(model) * view.used / kurtosis
+    return (view.status == Status.OK) & (expected < _EXPECTED_EVENTS) & ((np.abs(skewness) > 1.5) | (kurtosis > 10))
 
 
 def cautions(model: NullModel, tests: Collection[str], fragile: int) -> list[str]:
     """Warnings about one response, in plain words."""
     name, family, found = model.response.name, model.family, []
     binomial = model.response.family_name == "binomial"
-    if fragile and "saddlepoint" not in tests and set(tests) != {"lrt"}:
+    if fragile:
         found.append(
             f"{name}: few events ({_event_rate(model):.2%} of samples) against {fragile:,} sparse or skewed features, "
             f"whose p-values may be far too small. Use the {'saddlepoint' if binomial else 'lrt'} test."

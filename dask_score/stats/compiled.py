@@ -101,6 +101,19 @@ def ahead(_: Any, pointer: Any, count: Any) -> Any:
 
 
 @intrinsic
+def on_stack(_: Any, count: Any) -> Any:
+    """A pointer to a constant number of floats, aligned, and known to the compiler not to overlap any array."""
+
+    def generate(_c: Any, builder: Any, _s: Any, _a: Any) -> Any:
+        with builder.goto_entry_block():
+            pointer = builder.alloca(ir.DoubleType(), size=count.literal_value)
+        pointer.align = 64
+        return pointer
+
+    return (numba.types.CPointer(numba.float64)(count), generate) if hasattr(count, "literal_value") else None
+
+
+@intrinsic
 def plus(_: Any, total: Any, term: Any) -> Any:
     """total + term, which the compiler may split into vector lanes."""
 
@@ -129,6 +142,28 @@ def use_widest_vectors(_: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.void(), generate
+
+
+@intrinsic
+def interleaved(typing: Any, body: Any, count: Any, rest: Any) -> Any:
+    """`for i in range(count): body(i, *rest)`, with several vectors in flight.
+
+    A log-likelihood is one long chain of dependent operations, which leaves the processor idle most of the time,
+    and LLVM interleaves such a loop only when it carries this hint.
+    """
+    call = typing.resolve_function_type(body, (numba.intp, *rest), {})
+
+    def generate(context: Any, builder: Any, _s: Any, arguments: Any) -> Any:
+        with cgutils.for_range(builder, arguments[1]) as loop:
+            context.get_function(body, call)(builder, (loop.index, *cgutils.unpack_tuple(builder, arguments[2])))
+            last = builder.block
+        hint = builder.module.add_metadata(["llvm.loop.interleave.count", ir.IntType(32)(4)])
+        identity = builder.module.add_metadata([hint, last.name + builder.function.name])
+        identity.operands = (identity, hint)
+        last.terminator.set_metadata("llvm.loop", identity)
+        return context.get_dummy_value()
+
+    return numba.void(body, numba.intp, rest), generate
 
 
 ROW_CALLBACK = numba.void(numba.types.CPointer(numba.float64), numba.intp, numba.intp, numba.float64, numba.intp)

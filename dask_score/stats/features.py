@@ -21,6 +21,7 @@ class View:
     used: np.ndarray  # samples in its test: all of them, if gaps are filled
     status: np.ndarray
     scaling: Scaling
+    higher: np.ndarray  # Σx³, Σx⁴, ... of the standardised feature, as far as the pass took them
 
 
 class Features:
@@ -44,7 +45,7 @@ class Features:
         status = marked(status, (observed < 2) | (used < 3), Status.TOO_FEW)
         status = marked(status, sums.deviation[group] == 0, Status.CONSTANT)
         scaling = Scaling(sums.centre[group] + sums.offset[group], sums.deviation[group], self._fill[group], self.code)
-        return View(observed, used, status, scaling)
+        return View(observed, used, status, scaling, sums.higher[:, group])
 
     def absent(self, kind: str, model: NullModel, columns: np.ndarray) -> np.ndarray:
         """Sums × features: the model's "terms" or "products" over these features' gaps."""

@@ -39,12 +39,24 @@ def copy_into(transposed: np.ndarray, columns: np.ndarray, panel: np.ndarray) ->
 
 
 @inline
-def _fill_batch(work: Any, terms: Any, design: Any, first: int, count: int, theta: Any, predictors: int) -> None:
-    """Copy in the terms, and add the covariates to each η."""
+def _workspace(line_count: int) -> tuple[np.ndarray, Any]:
+    """A buffer, and a pointer into it that starts a cache line. The caller must keep the buffer alive."""
+    buffer = np.zeros((line_count + _SPARE_LINES) * STRIDE + 8)
+    return buffer, at(buffer, -(np.int64(buffer.ctypes.data) // 8) % 8)
+
+
+@inline
+def _copy_terms(work: Any, terms: Any, first: int, count: int) -> None:
+    use_widest_vectors()
     for term in range(terms.shape[0]):
         source, target = ahead(at(terms, term), first), ahead(work, term * STRIDE)
         for i in range(count):
             target[i] = source[i]
+
+
+@inline
+def _add_covariates(work: Any, design: Any, first: int, count: int, theta: Any, predictors: int) -> None:
+    use_widest_vectors()
     covariates = design.shape[0]
     for a in range(predictors):
         eta = ahead(work, (lines(predictors, 0)[0] + a) * STRIDE)
@@ -59,10 +71,10 @@ def evaluate_rows(
     terms: np.ndarray, design: np.ndarray, theta: np.ndarray, family: tuple[int, int, int], first: int, out: np.ndarray
 ) -> None:
     """Fill `out` with the lines of ℓ, gradient and expected information under a null model, from line `first` on."""
+    use_widest_vectors()
     address, predictors, shapes = family
     eta_line, value_line, _, curvature_line, end = lines(predictors, shapes)
-    buffer = np.zeros((end + _SPARE_LINES) * STRIDE)
-    work, width = at(buffer, 0), design.shape[0] + 1
+    (buffer, work), width = _workspace(end), design.shape[0] + 1
     shape = theta[predictors * width] if shapes else 0.0
     expected = int(value_line + first + out.shape[0] > curvature_line)
     for start in range(0, terms.shape[1], BATCH):
@@ -71,17 +83,19 @@ def evaluate_rows(
             eta, intercept = ahead(work, (eta_line + a) * STRIDE), theta[a * width]
             for i in range(count):
                 eta[i] = intercept
-        _fill_batch(work, terms, design, start, count, at(theta, 0), predictors)
+        _copy_terms(work, terms, start, count)
+        _add_covariates(work, design, start, count, at(theta, 0), predictors)
         call_rows(address, work, count, predictors, shape, expected)
         for line in range(out.shape[0]):
             source, target = ahead(work, (value_line + first + line) * STRIDE), ahead(at(out, line), start)
             for i in range(count):
                 target[i] = source[i]
-    buffer[0] = 0.0  # keeps the buffer alive while pointers into it are in use
+    buffer[0] = 0.0
 
 
 @inline
 def _dot(left: Any, right: Any, count: int) -> float:
+    use_widest_vectors()
     total = 0.0
     for i in range(count):
         total = plus(total, left[i] * right[i])
@@ -91,6 +105,7 @@ def _dot(left: Any, right: Any, count: int) -> float:
 @inline
 def _power_sums(weight: Any, x: Any, count: int) -> tuple[float, float, float, float]:
     """Σw, Σwx, Σwx² and Σ|w|x⁴."""
+    use_widest_vectors()
     plain = linear = square = quartic = 0.0
     for i in range(count):
         once = weight[i] * x[i]
@@ -105,6 +120,7 @@ def _project(
     line: Any, x: Any, design: Any, first: int, count: int, times: float, out: Any, intercept: int, slope: int
 ) -> None:
     """Add the line's sums against one predictor's regressors to `out`."""
+    use_widest_vectors()
     plain, linear, _, _ = _power_sums(line, x, count)
     out[intercept] += times * plain
     out[slope] += times * linear
@@ -140,8 +156,7 @@ def accumulate(
     use_widest_vectors()
     address, predictors, shapes = family
     eta_line, value_line, gradient_line, curvature_line, end = lines(predictors, shapes)
-    buffer = np.zeros((end + _SPARE_LINES) * STRIDE)
-    work = at(buffer, 0)
+    (buffer, work), copied = _workspace(end), (-1, 0)
     x, product = ahead(work, (end + 2) * STRIDE), ahead(work, (end + 3) * STRIDE)
     value = ahead(work, value_line * STRIDE)
     width, size = design.shape[0] + 1, parameters.shape[1]
@@ -153,17 +168,20 @@ def accumulate(
         for done in range(0, runs[j, 2], BATCH):
             count, first = min(BATCH, runs[j, 2] - done), runs[j, 1] + done
             raw, null = at(values, runs[j, 0] + done), at(baseline, first)
-            left_out = 0
+            left_out = False
             for i in range(count):
+                # NaN marks a sample that is left out, and the null's NaN spreads through the product.
                 known = fill if (raw[i] != raw[i]) | (raw[i] == code) else raw[i]
-                used = (known == known) & (null[i] == null[i])
-                x[i] = (known - centre) * inverse_scale if used else np.nan
-                left_out += not used
+                x[i] = (known - centre) * inverse_scale + 0.0 * null[i]
+                left_out |= x[i] != x[i]
             for a in range(predictors):
                 eta, intercept, slope = ahead(work, (eta_line + a) * STRIDE), theta[a * width], theta[first_slope + a]
                 for i in range(count):
                     eta[i] = intercept + slope * x[i]
-            _fill_batch(work, terms, design, first, count, theta, predictors)
+            if copied != (first, count):
+                _copy_terms(work, terms, first, count)
+                copied = first, count
+            _add_covariates(work, design, first, count, theta, predictors)
             call_rows(address, work, count, predictors, theta[shape_index] if shapes else 0.0, expected)
 
             total = 0.0
@@ -204,4 +222,4 @@ def accumulate(
                 _project(cross, x, design, first, count, times, shape_row, 0, first_slope)
                 g[shape_index] += times * _power_sums(ahead(work, (gradient_line + 1) * STRIDE), x, count)[0]
                 shape_row[shape_index] += times * _power_sums(ahead(cross, STRIDE), x, count)[0]
-    buffer[0] = 0.0  # keeps the buffer alive while pointers into it are in use
+    buffer[0] = 0.0

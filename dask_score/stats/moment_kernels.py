@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from dask_score.stats.compiled import ahead, at, inline, kernel, plus, use_widest_vectors
+from dask_score.stats.compiled import ahead, at, inline, kernel, on_stack, plus, use_widest_vectors
 
-_ROWS = 8  # rows that share one load and store of the sums
-_COLUMNS = 1024  # features whose sums stay in the first-level cache
+_COLUMNS = 512  # features whose sums stay in the first-level cache
 _LINE = _COLUMNS + 8
+_ZEROS = (0.0, 0.0, 0.0, False, (0.0,) * 6)  # Σwd, Σbd, Σwd², whether there is a gap, and the higher powers
+_SUMS = 10
+_WORK = (_SUMS + 1) * _LINE
 
 
 @inline
@@ -38,7 +40,7 @@ def choose_shifts(three_rows: np.ndarray, code: float | None, shift: np.ndarray)
         shift[j] = max(min(a, b), min(max(a, b), c)) if _is_usable(a, code) else np.nan
 
 
-@kernel("linear", "squared", "gaps")
+@kernel("linear", "squared", "higher", "gaps")
 def sum_by_rows(
     values: np.ndarray,
     shift: np.ndarray,
@@ -46,67 +48,95 @@ def sum_by_rows(
     lines: np.ndarray,
     linear: np.ndarray,
     squared: np.ndarray,
+    higher: np.ndarray | None,
     gaps: np.ndarray,
 ) -> None:
-    """With d = x − shift and lines (w, b): linear = (Σwd, Σbd) and squared = Σwd², for values in C order."""
+    """For values in C order, d = x − shift and lines (w, b): Σwd and Σbd; Σwd²; and if asked, Σwd³ up to Σwd⁸."""
     use_widest_vectors()
     rows, columns = values.shape
-    buffer = np.empty(5 * _LINE)
-    work, w, b = at(buffer, 0), at(lines, 0), at(lines, 1)
+    # Eight rows share each load and store of the sums. They lie far apart, which makes eight long sequential reads.
+    apart = (rows + 7) // 8
+    work, w, b = on_stack(_WORK), at(lines, 0), at(lines, 1)
     for start in range(0, columns, _COLUMNS):
         width = min(_COLUMNS, columns - start)
         for j in range(width):
-            work[j] = shift[start + j]
-            for line in range(1, 5):
-                work[line * _LINE + j] = 0.0
-        for first in range(0, rows, _ROWS):
-            # Past the end, the last row is read again with no weight.
-            sources = _eight(_row_or_last, values, first, start)
-            ws, bs = _eight(_weight_or_zero, w, first, rows), _eight(_weight_or_zero, b, first, rows)
+            work[_SUMS * _LINE + j] = shift[start + j]
+            _store(ahead(work, j), _ZEROS, 0.0, 0.0)
+        for first in range(apart):
+            early = _four_rows(values, w, b, first, apart, start)
+            late = _four_rows(values, w, b, first + 4 * apart, apart, start)
             for j in range(width):
-                centre, plain, cross, square = work[j], work[_LINE + j], work[2 * _LINE + j], work[3 * _LINE + j]
-                complete = True
-                for i in range(_ROWS):
-                    value = np.float64(sources[i][j])
-                    usable = _is_usable(value, code)
-                    d = value - centre if usable else 0.0
-                    weighted = ws[i] * d
-                    plain, cross, square = plain + weighted, cross + bs[i] * d, square + weighted * d
-                    complete &= usable
-                work[_LINE + j], work[2 * _LINE + j], work[3 * _LINE + j] = plain, cross, square
-                if code is not None:
-                    work[4 * _LINE + j] += 0.0 if complete else 1.0
+                own, centre = ahead(work, j), work[_SUMS * _LINE + j]
+                sums = _add_four(_add_four(_load(own), early, j, centre, code), late, j, centre, code)
+                _store(own, sums, code, higher)
         for j in range(width):
-            linear[0, start + j], linear[1, start + j] = buffer[_LINE + j], buffer[2 * _LINE + j]
-            squared[0, start + j], gaps[start + j] = buffer[3 * _LINE + j], buffer[4 * _LINE + j] > 0
+            _hand_over(_load(ahead(work, j)), start + j, linear, squared, higher, gaps)
 
 
 @inline
-def _row_or_last(values: Any, row: int, start: int) -> Any:
-    return ahead(at(values, min(row, values.shape[0] - 1)), start)
+def _load(own: Any) -> Any:
+    powers = own[4 * _LINE], own[5 * _LINE], own[6 * _LINE], own[7 * _LINE], own[8 * _LINE], own[9 * _LINE]
+    return own[0], own[_LINE], own[2 * _LINE], own[3 * _LINE] > 0, powers
 
 
 @inline
-def _weight_or_zero(line: Any, row: int, rows: int) -> float:
-    return line[row] if row < rows else 0.0
+def _store(own: Any, sums: Any, code: float | None, higher: Any) -> None:
+    """What is not stored is not computed either: the compiler drops it."""
+    own[0], own[_LINE], own[2 * _LINE] = sums[:3]
+    if code is not None:
+        own[3 * _LINE] = 1.0 if sums[3] else 0.0
+    if higher is not None:
+        own[4 * _LINE], own[5 * _LINE], own[6 * _LINE], own[7 * _LINE], own[8 * _LINE], own[9 * _LINE] = sums[4]
 
 
 @inline
-def _eight(get: Any, source: Any, i: int, extra: int) -> Any:
+def _hand_over(sums: Any, j: int, linear: Any, squared: Any, higher: Any, gaps: Any) -> None:
+    linear[0, j], linear[1, j], squared[0, j], gaps[j] = sums[:4]
+    if higher is not None:
+        for power in range(len(higher)):
+            higher[power, j] = sums[4][power]
+
+
+@inline
+def _row(values: Any, w: Any, b: Any, row: int, start: int) -> Any:
+    """A row's values and its entries in the two lines. Past the end, it is the last row again with no weight."""
+    real = min(row, values.shape[0] - 1)
+    return ahead(at(values, real), start), w[real] * (row == real), b[real] * (row == real)
+
+
+@inline
+def _four_rows(values: Any, w: Any, b: Any, first: int, apart: int, start: int) -> Any:
     return (
-        get(source, i, extra), get(source, i + 1, extra), get(source, i + 2, extra), get(source, i + 3, extra),
-        get(source, i + 4, extra), get(source, i + 5, extra), get(source, i + 6, extra), get(source, i + 7, extra),
-    )  # fmt: skip
+        _row(values, w, b, first, start),
+        _row(values, w, b, first + apart, start),
+        _row(values, w, b, first + 2 * apart, start),
+        _row(values, w, b, first + 3 * apart, start),
+    )
+
+
+@inline
+def _add_four(sums: Any, rows: Any, j: int, centre: float, code: float | None) -> Any:
+    """Written out, since a loop over a tuple would not vectorise."""
+    sums = _add_value(sums, rows[0][0][j], centre, code, rows[0][1], rows[0][2])
+    sums = _add_value(sums, rows[1][0][j], centre, code, rows[1][1], rows[1][2])
+    sums = _add_value(sums, rows[2][0][j], centre, code, rows[2][1], rows[2][2])
+    return _add_value(sums, rows[3][0][j], centre, code, rows[3][1], rows[3][2])
 
 
 @inline
 def _add_value(sums: Any, value: Any, centre: float, code: float | None, w: float, b: float) -> Any:
     usable = _is_usable(np.float64(value), code)
     d = np.float64(value) - centre if usable else 0.0
-    return plus(sums[0], w * d), plus(sums[1], b * d), plus(sums[2], w * d * d), sums[3] | (not usable)
+    first, square, high = w * d, d * d, sums[4]  # w is 0 or 1
+    third, fourth = first * square, first * square * d
+    powers = (
+        plus(high[0], third), plus(high[1], fourth), plus(high[2], third * square),
+        plus(high[3], third * third), plus(high[4], third * fourth), plus(high[5], fourth * fourth),
+    )  # fmt: skip
+    return plus(sums[0], first), plus(sums[1], b * d), plus(sums[2], first * d), sums[3] | (not usable), powers
 
 
-@kernel("linear", "squared", "gaps")
+@kernel("linear", "squared", "higher", "gaps")
 def sum_by_columns(
     transposed: np.ndarray,
     shift: np.ndarray,
@@ -114,6 +144,7 @@ def sum_by_columns(
     lines: np.ndarray,
     linear: np.ndarray,
     squared: np.ndarray,
+    higher: np.ndarray | None,
     gaps: np.ndarray,
 ) -> None:
     """`sum_by_rows` for values in column order, four features at a time so that they share the loads of the lines."""
@@ -124,12 +155,12 @@ def sum_by_columns(
         j0, j1, j2, j3 = first, min(first + 1, columns - 1), min(first + 2, columns - 1), min(first + 3, columns - 1)
         x0, x1, x2, x3 = at(transposed, j0), at(transposed, j1), at(transposed, j2), at(transposed, j3)
         c0, c1, c2, c3 = shift[j0], shift[j1], shift[j2], shift[j3]
-        s0 = s1 = s2 = s3 = (0.0, 0.0, 0.0, False)
+        s0 = s1 = s2 = s3 = _ZEROS
         for i in range(rows):
             s0, s1 = _add_value(s0, x0[i], c0, code, w[i], b[i]), _add_value(s1, x1[i], c1, code, w[i], b[i])
             s2, s3 = _add_value(s2, x2[i], c2, code, w[i], b[i]), _add_value(s3, x3[i], c3, code, w[i], b[i])
         for j, sums in ((j0, s0), (j1, s1), (j2, s2), (j3, s3)):
-            linear[0, j], linear[1, j], squared[0, j], gaps[j] = sums
+            _hand_over(sums, j, linear, squared, higher, gaps)
 
 
 @kernel("panel", "gaps")

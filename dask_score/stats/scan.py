@@ -27,7 +27,7 @@ class ScanStep:
     strip_width: int
     code: float  # the value that means missing, or NaN
     refuse_gaps: bool
-    with_extremes: bool
+    highest_power: int  # 2, or up to 8 where higher moments are needed
 
     label = "scan"
 
@@ -46,12 +46,12 @@ class _ScanCollector:
         self.total = self.lines.sum(axis=1)
         self.centre, self.unit = np.zeros((groups, width)), np.ones((groups, width))
         self.linear, self.squared = np.zeros((len(self.lines), width)), np.zeros((step.lines.leading, width))
-        self.extremes = np.zeros((2 * step.with_extremes, width))
+        self.higher = np.zeros((step.highest_power - 2, len(step.lines.designs), width))
         # Features × sums, made at the first gap.
         self.absent, self.infinite = np.zeros((width, 0)), np.zeros((width, 0))
 
     def summary(self) -> Moments:
-        sums = (self.linear, self.squared, self.absent.T, self.infinite.T, self.extremes)
+        sums = (self.linear, self.squared, self.higher, self.absent.T, self.infinite.T)
         return Moments(self.step.lines.group_of, self.total, self.centre, self.unit, *sums)
 
     def add(self, values: Any, offset: int) -> None:
@@ -76,8 +76,9 @@ class _ScanCollector:
             shift[unknown[start : start + piece.shape[1]]] = _median(piece, ~_is_gap(piece, code))
         self.centre[1:, part] = shift
 
-        if len(self.lines) == 2 and len(self.squared) == 1 and not self.step.with_extremes:
-            rest = (shift, screen, self.lines, self.linear[:, part], self.squared[:, part], gaps)
+        if len(self.lines) == 2 and len(self.squared) == 1:
+            higher = self.higher[:, 0, part] if len(self.higher) else None
+            rest = (shift, screen, self.lines, self.linear[:, part], self.squared[:, part], higher, gaps)
             kernels.sum_by_rows(values, *rest) if _is_by_rows(values) else kernels.sum_by_columns(values.T, *rest)
         else:
             self._multiply(values, part.start, screen, gaps)
@@ -88,13 +89,16 @@ class _ScanCollector:
     def _multiply(self, values: np.ndarray, offset: int, screen: float | None, gaps: np.ndarray) -> None:
         """With more than two lines, shift a panel that stays in cache and let BLAS do the sums."""
         by_rows, (rows, columns) = _is_by_rows(values), values.shape
-        width = min(columns, max(512 if by_rows else 128, PANEL_CELLS // rows))
-        height = min(rows, PANEL_CELLS // width)
+        # Few lines are bound by the cache, and many by the arithmetic, which larger panels suit.
+        cells = PANEL_CELLS // 2 if len(self.lines) < 32 else 2 * PANEL_CELLS
+        width = min(columns, max(512 if by_rows else 128, cells // rows))
+        height = min(rows, cells // width)
         buffer = np.empty((height, width), order="C" if by_rows else "F")
+        spare = np.empty_like(buffer)
         for start in range(0, columns, width):
             local = slice(start, min(start + width, columns))
             part = slice(offset + local.start, offset + local.stop)
-            shift, extremes = self.centre[0, part], self.extremes[:, part]
+            shift = self.centre[0, part]
             for row in range(0, rows, height):
                 piece, lines = values[row : row + height, local], self.lines[:, row : row + height]
                 panel = buffer[: piece.shape[0], : piece.shape[1]]
@@ -102,12 +106,11 @@ class _ScanCollector:
                     kernels.shift_rows(piece, shift, screen, panel, gaps[local])
                 else:
                     kernels.shift_columns(piece.T, shift, screen, panel.T, gaps[local])
-                if len(extremes):
-                    np.minimum(extremes[0], panel.min(axis=0), out=extremes[0])
-                    np.maximum(extremes[1], panel.max(axis=0), out=extremes[1])
                 self.linear[:, part] += lines @ panel
-                self.squared[:, part] += lines[: len(self.squared)] @ np.square(panel, out=panel)
-            extremes += shift
+                power = np.square(panel, out=spare[: len(panel), : panel.shape[1]] if len(self.higher) else panel)
+                self.squared[:, part] += lines[: len(self.squared)] @ power
+                for sums in self.higher:
+                    sums[:, part] += lines[: len(sums)] @ np.multiply(power, panel, out=power)
 
     def _add_sparse(self, values: Any, part: slice, code: float) -> None:
         """The shift is zero, so only stored values add to the sums."""
@@ -119,17 +122,12 @@ class _ScanCollector:
             self._record_gaps(rows, columns + part.start, data[gaps])
             data[gaps] = 0.0
         matrix = type(values)((data, values.indices, values.indptr), shape=values.shape)
-        if self.step.with_extremes:
-            columns = (
-                values.indices
-                if values.format == "csr"
-                else np.repeat(np.arange(values.shape[1]), np.diff(values.indptr))
-            )
-            np.minimum.at(self.extremes[0, part], columns, data)
-            np.maximum.at(self.extremes[1, part], columns, data)
         self.linear[:, part] = (matrix.T @ self.lines.T).T
-        np.square(matrix.data, out=matrix.data)
+        matrix.data = data * data
         self.squared[:, part] = (matrix.T @ self.lines[: len(self.squared)].T).T
+        for sums in self.higher:
+            matrix.data *= data
+            sums[:, part] = (matrix.T @ self.lines[: len(sums)].T).T
 
     @cached_property
     def _gap_factors(self) -> np.ndarray:
@@ -151,7 +149,8 @@ class _ScanCollector:
         groups = len(self.centre)
         linear, squared = self.linear[:groups, part], self.squared[:groups, part]
         counts = self.total[:groups, None] - (self.absent[part, :groups].T if self.absent.shape[1] else 0.0)
-        poor = ~(squared < 1e250) | (linear * linear > 0.9999 * counts * squared) | ((squared < 1e-250) & (linear != 0))
+        # Beyond 100 deviations from the shift a square loses too many digits, and an eighth power beyond 8.
+        poor = ~(squared < 1e250) | (linear * linear > (0.985 if len(self.higher) else 0.9999) * counts * squared) | ((squared < 1e-250) & (linear != 0))
         for group in np.flatnonzero(poor.any(axis=1)):
             own = np.flatnonzero(self.step.lines.group_of == group)
             leading, rows = own[own < len(self.squared)], np.flatnonzero(self.lines[group])
@@ -165,6 +164,8 @@ class _ScanCollector:
                 d /= unit
                 self.linear[np.ix_(own, chosen)] = lines @ d
                 self.squared[np.ix_(leading, chosen)] = lines[: len(leading)] @ (d * d)
+                for order, sums in enumerate(self.higher if group < self.higher.shape[1] else (), start=3):
+                    sums[group, chosen] = (d**order).sum(axis=0)
 
 
 def _is_by_rows(values: np.ndarray) -> bool:

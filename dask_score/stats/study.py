@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dask_score.stats.cautions import fragile_features, has_rare_events
+from dask_score.stats import expansion
+from dask_score.stats.cautions import fragile_features, may_be_fragile
 from dask_score.stats.classical import pearson_test, welch_test
 from dask_score.stats.features import Features
 from dask_score.stats.lines import Lines, unique_models
@@ -58,9 +59,14 @@ class Study:
         """Whether more than one pass is certain to be needed."""
         return any(series.test in _ITERATIVE and not series.model.family.least_squares for series in self.series)
 
+    def tests_of(self, model: NullModel) -> list[str]:
+        return [series.test for series in self.series if series.response == model.response.name]
+
     def screen(self, strip_width: int) -> Program[Findings]:
-        rare = [model for model in self.models if has_rare_events(model)]
-        moments = yield ScanStep(self.lines, strip_width, self.code, self.missing == "error", bool(rare))
+        rare = [model for model in self.models if may_be_fragile(model, self.tests_of(model))]
+        expands = any(series.test == "lrt" and expansion.applies(series.model) for series in self.series)
+        highest_power = expansion.ORDER if expands else 4 if rare else 2
+        moments = yield ScanStep(self.lines, strip_width, self.code, self.missing == "error", highest_power)
         features = Features(self.lines, moments, self.code, fill_gaps=self.missing == "mean")
         found = yield from together([score_test(model, features) for model in self.lines.models])
         scores = {score.model.key: score for score in found}

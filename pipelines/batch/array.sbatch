@@ -8,8 +8,6 @@
 #
 #   sbatch --array=7 array.sbatch job.yaml 20
 #
-# A final run that meets a running shard is refused: submit it again once that shard has ended.
-#
 #SBATCH --job-name=dask-score
 #SBATCH --nodes=1
 #SBATCH --ntasks=1

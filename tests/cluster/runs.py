@@ -82,7 +82,7 @@ class Study:
         return self.spawn(*prefix, *DASK_SCORE, "run", self.job, *overrides, *options)
 
     def part_files(self):
-        return sorted(self.output.glob("parts/*/strip*.npz"))
+        return sorted(self.output.glob("parts/*/strip*.zip"))
 
     def parts(self):
         return len(self.part_files())

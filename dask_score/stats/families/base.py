@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dask_score.stats import compiled, vector_math
-from dask_score.stats.compiled import inline, use_widest_vectors
+from dask_score.stats.compiled import inline, interleaved, use_widest_vectors
 
 # ℓ, ∂ℓ/∂η, −∂²ℓ/∂η², and for the shape s: ∂ℓ/∂s, −∂²ℓ/∂η∂s, −∂²ℓ/∂s²
 Derivatives = tuple[float, float, float, float, float, float]
@@ -89,6 +89,13 @@ class Family:
         """A first guess at η, then at the shape, from the mean and variance of each term."""
         return [math.log(mean[0])]
 
+    def cumulants(self, eta: np.ndarray) -> list[np.ndarray] | None:
+        """For ℓ = yη − A(η): the second to seventh derivatives of A, which spare weak features an IRLS pass.
+
+        The eighth must be at most 4.25 times the second, which must change by at most a factor e for a unit of η.
+        """
+        return None
+
     def shape_value(self, shape: float) -> float:
         """The shape as users know it, from the parameter that is fitted."""
         return math.exp(shape)
@@ -103,22 +110,27 @@ class Family:
     def batch_loop(self, source: str) -> Callable[..., None]:
         """A `ROW_CALLBACK` that fills in a batch; with `expected`, the curvature is the expected information."""
         row, information, shapes = self.row, self.information, self.shapes
-        eta, value, gradient, curvature, _ = (line * STRIDE for line in lines(1, shapes))
+        eta, value, gradient, curvature, _ = lines(1, shapes)
+
+        def fill(i: int, work: Any, stride: int, shape: float) -> None:
+            derivatives = row(work[i], work[stride + i], work[eta * stride + i], shape)
+            work[value * stride + i], work[gradient * stride + i], work[curvature * stride + i] = derivatives[:3]
+            if shapes:
+                work[(gradient + 1) * stride + i] = derivatives[3]
+                work[(curvature + 1) * stride + i], work[(curvature + 2) * stride + i] = derivatives[4:]
+
+        inline(fill)
 
         def loop(work: Any, count: int, predictors: int, shape: float, expected: int) -> None:
             len(source)  # a captured value is part of the cache key, so editing a family compiles it again
             use_widest_vectors()
-            for i in range(count):
-                derivatives = row(work[i], work[STRIDE + i], work[eta + i], shape)
-                work[value + i], work[gradient + i], work[curvature + i] = derivatives[:3]
-                if shapes:
-                    work[gradient + STRIDE + i] = derivatives[3]
-                    work[curvature + STRIDE + i], work[curvature + 2 * STRIDE + i] = derivatives[4:]
+            # There is one predictor. Given a constant stride, LLVM would see a dependence and not interleave.
+            interleaved(fill, count, (work, STRIDE * predictors, shape))
             for i in range(count if expected else 0):
-                weights = information(work[eta + i], shape)
-                work[curvature + i] = weights[0]
+                weights = information(work[eta * STRIDE + i], shape)
+                work[curvature * STRIDE + i] = weights[0]
                 if shapes:
-                    work[curvature + STRIDE + i], work[curvature + 2 * STRIDE + i] = weights[1:]
+                    work[(curvature + 1) * STRIDE + i], work[(curvature + 2) * STRIDE + i] = weights[1:]
 
         return loop
 

@@ -23,6 +23,9 @@ class Poisson(Counts):
     def pool(self, means: np.ndarray) -> np.ndarray:
         return np.array(self.terms(means[0], 1))
 
+    def cumulants(self, eta: np.ndarray) -> list[np.ndarray]:
+        return [np.exp(eta)] * 6
+
     @staticmethod
     @inline
     def row(y: float, log_y: float, eta: float, shape: float) -> Derivatives:

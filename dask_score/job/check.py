@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from dask_score.config import Job, Section, TestName, Tests
 from dask_score.errors import InputError, suggestion
-from dask_score.jobyaml import Key, shown_key
+from dask_score.job.syntax import Key, shown_key
 from dask_score.storage import redact
 
 S = TypeVar("S", bound=Section)

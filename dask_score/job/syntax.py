@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 import yaml
 
 from dask_score.errors import InputError
-from dask_score.jobvalues import YES_OR_NO
+from dask_score.job.values import YES_OR_NO
 
 MAX_BYTES = 4 * 2**20
 MAX_DEPTH = 20

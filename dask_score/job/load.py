@@ -10,8 +10,8 @@ from typing import Any
 from dask_score import config
 from dask_score.config import Job
 from dask_score.errors import InputError
-from dask_score.jobcheck import section_at, test_names, validated
-from dask_score.jobyaml import MAX_BYTES, Key, read_yaml, scalar
+from dask_score.job.check import section_at, test_names, validated
+from dask_score.job.syntax import MAX_BYTES, Key, read_yaml, scalar
 from dask_score.storage import Location, is_url, redact
 
 __all__ = ["describe_job", "job_schema", "load_job", "test_names", "validated"]

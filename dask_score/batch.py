@@ -14,7 +14,7 @@ from pathlib import Path
 
 from dask_score.config import Job
 from dask_score.errors import InputError, RunError
-from dask_score.jobfile import load_job
+from dask_score.job.load import load_job
 from dask_score.output.folder import OutputFolder
 from dask_score.storage import Location, redact
 
@@ -27,14 +27,11 @@ class _Script:
     directives: Mapping[str, str | bool | None]
     setup: Sequence[str]
     command: str
-    lock: str  # shared or exclusive
 
     def text(self) -> str:
         header = [_directive(name, value) for name, value in self.directives.items() if value is not False]
-        # A run refuses an output that is in use, so the final run and a repeated shard wait for each other here.
-        turn = [f"exec 9<>{shlex.quote(str(self.path.with_name('.turn')))}", f"flock --{self.lock} 9 || true"]
         # With `exec`, SLURM's signals reach the run itself. The variable keeps a stray select.py from being imported.
-        body = ["set -e", *self.setup, *turn, "export PYTHONSAFEPATH=1", f"exec {self.command}"]
+        body = ["set -e", *self.setup, "export PYTHONSAFEPATH=1", f"exec {self.command}"]
         return "\n".join(["#!/bin/bash", *header, "", *body, ""])
 
     def preview(self) -> str:
@@ -118,14 +115,12 @@ def _scripts(job: Job, file: Path, shards: int, arguments: list[str]) -> tuple[_
             {**array, **shared, **job.batch.directives},
             job.batch.setup,
             f'{command} --shard "$SLURM_ARRAY_TASK_ID/{shards}"',
-            "shared",
         ),
         _Script(
             folder / "final.sbatch",
             {**final, **shared, **job.batch.directives, "dependency": False, **job.batch.final_directives},
             job.batch.setup,
             command,
-            "exclusive",
         ),
     )
 

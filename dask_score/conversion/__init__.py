@@ -1,0 +1,1 @@
+"""`convert`: tables and arrays rewritten as well-chunked Zarr."""
