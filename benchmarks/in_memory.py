@@ -65,7 +65,8 @@ def score(_: Path) -> Iterator[str]:
     for name, peer in (("`f_classif`", anova), ("`r_regression`", correlation), ("`dask.array` algebra", algebra)):
         yield row("", ours.seconds, name, peer.seconds)
 
-    yield "\n| family | null fit, s | C order: the rest, s | ratio | column order: the rest, s | ratio |\n|---|---:|---:|---:|---:|---:|"
+    yield "\n| family | null fit, s | C order: the rest, s | ratio | column order: the rest, s | ratio |"
+    yield "|---|---:|---:|---:|---:|---:|"
     for family in (name for name in FAMILIES if name != "multinomial"):
         y = draw_response(family, np.zeros(ROWS), rng)
         ways = [

@@ -15,6 +15,7 @@ def describe(_: Path) -> Iterator[str]:
     info = Path("/proc/cpuinfo").read_text()
     model = re.search(r"model name\s*: (.*)", info)
     vectors = "AVX-512" if "avx512f" in info else "AVX2" if "avx2" in info else platform.machine()
-    yield f"{granted_cores()} cores of {model[1] if model else 'unknown make'} ({vectors}), {granted_memory() / 2**30:.0f} GiB."
+    make = model[1] if model else "unknown make"
+    yield f"{granted_cores()} cores of {make} ({vectors}), {granted_memory() / 2**30:.0f} GiB."
     packages = ("dask", "numba", "numpy", "scipy", "zarr", "pyarrow", "scikit-learn", "statsmodels")
     yield f"Python {platform.python_version()}, {', '.join(f'{name} {version(name)}' for name in packages)}."

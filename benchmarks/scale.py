@@ -38,7 +38,8 @@ def growth(scratch: Path) -> Iterator[str]:
         ([(200_000, 2000), (2_000_000, 2000), (200_000, 20_000)], (200_000, 500), (10_000, 500)),
         ([(200, 1_000_000), (200, 10_000_000)], (200, 100_000), (200, 10_000)),
     ]
-    yield "| samples × features | seconds | growth | peak, MiB | growth | projected, MiB |\n|---|---:|---:|---:|---:|---:|"
+    yield "| samples × features | seconds | growth | peak, MiB | growth | projected, MiB |"
+    yield "|---|---:|---:|---:|---:|---:|"
     for shapes, real, chunks in series:
         first = None
         for shape in shapes:
@@ -130,7 +131,7 @@ def terabyte(scratch: Path) -> Iterator[str]:
         ([(250_000, 10_000), (250_000, 1_000_000)], (250_000, 1000), (10_000, 500)),
         ([(10**7, 250), (10**9, 250)], (10**6, 250), (20_000, 250)),
     ]
-    yield "| samples × features | GB | seconds | GB/s | against 10 GB | tasks | worker peak, MiB | spilled | network, of the input |"
+    yield "| samples × features | GB | seconds | GB/s | against 10 GB | tasks | worker peak, MiB | spilled | network |"
     yield "|---|---:|---:|---:|---:|---:|---:|---:|---:|"
     for shapes, real, chunks in pairs:
         rates = []

@@ -68,8 +68,8 @@ def _describe_input(inputs: Inputs) -> dict[str, Any]:
 
 
 def _input_line(inputs: Inputs) -> str:
-    facts = _describe_input(inputs)
-    return f"{facts['samples']:,} samples × {facts['features']:,} features, {format_bytes(facts['bytes'])} ({facts['description']})"
+    (rows, columns), size = inputs.features.shape, format_bytes(_describe_input(inputs)["bytes"])
+    return f"{rows:,} samples × {columns:,} features, {size} ({inputs.features.description})"
 
 
 def _response_lines(prepared: Prepared, most: int = 10) -> list[str]:
@@ -92,7 +92,13 @@ def plan_job(job: Job, base: Location, progress: Progress) -> list[tuple[str, st
     threads = Threads(job.cluster.workers, job.cluster.memory)
     executor: Executor = threads
     if job.cluster.type not in (None, "threads"):
-        executor = Executor(job.cluster.workers or threads.workers, threads.memory, threads.memory_is_stated, False, f"{job.cluster.type} cluster")
+        executor = Executor(
+            job.cluster.workers or threads.workers,
+            threads.memory,
+            threads.memory_is_stated,
+            False,
+            f"{job.cluster.type} cluster",
+        )
     with tempfile.TemporaryDirectory() as scratch:
         inputs = _open(job, base, Location(scratch))
         identity = _identity(job, inputs)
@@ -126,7 +132,8 @@ def _parts_done(parts: Parts, layout: Layout) -> str:
     blocks = sum(
         layout.row_blocks if name in found else sum(f"{name}.0-" in part for part in found) for name, found in names
     )
-    return f"{blocks:,} of {layout.strips * layout.row_blocks:,} blocks scanned, {strips:,} of {layout.strips:,} strips finished"
+    total = layout.strips * layout.row_blocks
+    return f"{blocks:,} of {total:,} blocks scanned, {strips:,} of {layout.strips:,} strips finished"
 
 
 class _Stopwatch:
@@ -207,7 +214,9 @@ def _scan(
 ) -> Scan:
     setup, spec = parts.load(_SETUP), job.cluster
     if setup and all(name in parts.names(name) for name in setup[1].strip_names):
-        spec = spec.model_copy(update={"type": "threads"})  # only the selection is left, which is not worth a wait in a queue
+        spec = spec.model_copy(
+            update={"type": "threads"}
+        )  # only the selection is left, which is not worth a wait in a queue
     with open_cluster(spec, progress.note) as client:
         executor: Executor = Threads(spec.workers, spec.memory)
         if client is not None:

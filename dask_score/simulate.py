@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from dask_score.conversion.zarr_writer import chunk_shape, writing_group
 from dask_score.errors import InputError, suggestion
 from dask_score.sources.base import default_names
-from dask_score.conversion.zarr_writer import chunk_shape, writing_group
 from dask_score.storage import Location, is_url, redact
 
 _MARK = ".dask-score-simulation"

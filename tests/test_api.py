@@ -117,7 +117,10 @@ def test_threads_never_exceed_the_cores(monkeypatch):
     assert threadpoolctl.threadpool_info()[: len(before)] == before
 
 
-SCREEN = "import dask_score, numpy as np; print(dask_score.screen(np.arange(900.)[:, None], np.arange(900) % 2).statistic[0])"
+SCREEN = """
+import dask_score, numpy as np
+print(dask_score.screen(np.arange(900.)[:, None], np.arange(900) % 2).statistic[0])
+"""
 
 
 def test_compiled_code_is_cached():

@@ -1,8 +1,6 @@
 """The scripts that `submit` writes. tests/cluster/test_slurm.py gives them to a real SLURM."""
 
 import os
-import select
-import shutil
 import stat
 import subprocess
 

@@ -168,7 +168,8 @@ def test_every_help_has_examples(capsys, verb):
 
 
 def test_help_and_version_load_no_numerical_library():
-    script = "import sys, atexit; atexit.register(lambda: print('numpy' in sys.modules)); import dask_score.cli as c; c.main()"
+    script = "import sys, atexit; atexit.register(lambda: print('numpy' in sys.modules))\n"
+    script += "from dask_score.cli import main; main()"
     ran = subprocess.run([sys.executable, "-c", script, "--version"], capture_output=True, text=True, check=True)
     assert ran.stdout.split() == ["dask-score", dask_score.__version__, "False"]
 

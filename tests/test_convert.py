@@ -12,9 +12,9 @@ from scipy import sparse
 from zarr_reading import names_of, open_input, read_block, read_samples
 
 from dask_score import config
+from dask_score.conversion import zarr_rechunk, zarr_writer
 from dask_score.conversion.store import convert
 from dask_score.errors import InputError, ScreeningWarning
-from dask_score.conversion import zarr_rechunk, zarr_writer
 from dask_score.sources.inputs import open_inputs
 from dask_score.sources.zarr import open_zarr_samples
 from dask_score.storage import Location

@@ -31,10 +31,14 @@ def test_the_python_page(tmp_path, monkeypatch):
 def test_the_readme(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     X, y, Z = oracle.study_data("binomial")
-    study = pd.DataFrame(X, columns=["a", "b", "c"]).assign(patient=range(400), relapse=y, age=Z[:, 0], site=["n", "s"] * 200)
+    study = pd.DataFrame(X, columns=["a", "b", "c"]).assign(
+        patient=range(400), relapse=y, age=Z[:, 0], site=["n", "s"] * 200
+    )
     study.to_csv("study.csv", index=False)
     Path("job.yaml").write_text(blocks("README.md", "yaml")[0])
-    commands = [line for block in blocks("README.md", "sh") for line in block.splitlines() if line.startswith("dask-score")]
+    commands = [
+        line for block in blocks("README.md", "sh") for line in block.splitlines() if line.startswith("dask-score")
+    ]
     assert len(commands) >= 3
     environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     subprocess.run(["sh", "-ec", "\n".join(commands)], check=True, env=environment, capture_output=True)

@@ -42,12 +42,19 @@ LAYOUTS = {
 def test_it_agrees_with_the_passes_that_it_spares(monkeypatch, family, mean, layout, tests, missing):
     rng, rows = np.random.default_rng(0), 30_000
     shape = (rows, 12)
-    kinds = [rng.normal(size=shape), rng.exponential(size=shape) + 1e6, rng.random(shape) < 0.01, rng.standard_t(3, shape)]
+    kinds = [
+        rng.normal(size=shape),
+        rng.exponential(size=shape) + 1e6,
+        rng.random(shape) < 0.01,
+        rng.standard_t(3, shape),
+    ]
     X = np.hstack([*kinds, np.where(rng.random(shape) < 0.2, np.nan, rng.integers(0, 3, shape))])
     X[[0, rows // 2], 1] = 50  # they become the shift
     X[:, 2], X[:, 3] = X[:, 2] * 1e-60, X[:, 3] * 1e60
     effect = mean * np.exp(0.1 * X[:, 0])
-    y = np.where(np.arange(rows) % 17, rng.random(rows) < effect if family == "binomial" else rng.poisson(effect), np.nan)
+    y = np.where(
+        np.arange(rows) % 17, rng.random(rows) < effect if family == "binomial" else rng.poisson(effect), np.nan
+    )
     read, summarise = np.zeros(X.shape[1], dtype=bool), blocks.Block.summarise
 
     def recording(self, step):

@@ -239,3 +239,16 @@ def test_an_output_of_format_1_still_opens_whole(tmp_path, capsys):
         parts = Parts(Location(str(folder)), pytest.fail)
         loaded = [parts.load(file.name.removesuffix(".zip")) for file in folder.glob("*.zip")]
         assert len(loaded) > 1 and None not in loaded
+
+
+def test_a_converted_store_of_format_1_still_opens_whole(tmp_path):
+    shutil.unpack_archive(Path(__file__).parent / "stored/converted-format-1.zip", tmp_path)
+    job = {"features": tmp_path / "table.zarr", "responses": {"time": "gamma"}, "covariates": "site"}
+    with pytest.warns(dask_score.ScreeningWarning, match="too few"):
+        table = dask_score.read_results(dask_score.run({**job, "output": tmp_path / "out"}))
+    small = SmallJob(tmp_path / "again")
+    samples = small.samples[:50].assign(a=small.X[:50, 0])
+    assert list(table.feature) == ["y", "age", "a"]
+    oracle.assert_same(
+        table, oracle.screen(samples[["y", "age", "a"]], samples.time, "gamma", covariates=["n", "s"] * 25)
+    )

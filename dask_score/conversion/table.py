@@ -11,6 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_score.conversion.steps import Request, copy_columns, copy_names, warn, write_ids
+from dask_score.conversion.zarr_rechunk import copy_blocks, copy_stream
+from dask_score.conversion.zarr_writer import GroupWriter
 from dask_score.errors import InputError, listing
 from dask_score.sources.csv import CsvStream, stream_csv
 from dask_score.sources.files import list_files
@@ -19,9 +21,7 @@ from dask_score.sources.parquet_samples import ParquetSamples, is_text
 from dask_score.sources.parquet_table import ParquetTable
 from dask_score.sources.table_input import TableInput
 from dask_score.sources.tiles import is_numeric, tile_values
-from dask_score.conversion.zarr_rechunk import copy_blocks, copy_stream
 from dask_score.sources.zarr_vectors import as_text
-from dask_score.conversion.zarr_writer import GroupWriter
 from dask_score.storage import Location
 
 _COLUMNS_AT_ONCE = 64

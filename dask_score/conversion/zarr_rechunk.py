@@ -7,8 +7,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dask_score.sources.base import FeatureSource
 from dask_score.conversion.zarr_writer import ArrayWriter, GroupWriter, chunk_shape
+from dask_score.sources.base import FeatureSource
 
 _BLOCK_BYTES = 256 * 2**20
 _STREAM_BAND_BYTES = 64 * 2**20

@@ -19,8 +19,8 @@ from typing import Any
 from dask_score.config import Cluster
 from dask_score.engine.dasksetup import WORKER_SETTINGS, http_options, temporary_tls, tls_security
 from dask_score.errors import InputError, RunError, suggestion
-from dask_score.job.values import as_list
 from dask_score.job.syntax import shown_key
+from dask_score.job.values import as_list
 from dask_score.storage import redact
 
 LOG_FOLDER = "dask-score-workers"

@@ -51,7 +51,12 @@ class Needs:
             for size, model in zip(sizes, models, strict=True)
             if study.iterates or (study.missing == "drop" and not model.poolable)
         ]
-        feature = 8 * len(lines.index) + 60 * len(lines.designs) * study.iterates + 4 * len(lines.gap_sums[0]) + sum(3 * size + 12 for size in sizes)
+        feature = (
+            8 * len(lines.index)
+            + 60 * len(lines.designs) * study.iterates
+            + 4 * len(lines.gap_sums[0])
+            + sum(3 * size + 12 for size in sizes)
+        )
         feature += sum(5 * size**2 + 8 * size + 20 for size in fitted) + 4 * max(
             model.predictors * size for size, model in zip(sizes, models, strict=True)
         )
@@ -218,7 +223,7 @@ class Planner:
         if stored:
             block, remedy = "block size with which this output was begun", "start again in another output folder"
         raise InputError(
-            f"The job does not fit in {format_bytes(self.executor.memory)} a worker: the {block}, {height:,} × {width:,}, "
-            f"needs {format_bytes(task)}, and {format_bytes(max(self.budget, 0))} is free for it. "
+            f"The job does not fit in {format_bytes(self.executor.memory)} a worker: the {block}, "
+            f"{height:,} × {width:,}, needs {format_bytes(task)}, and {format_bytes(max(self.budget, 0))} is free. "
             f"Raise `cluster.memory` to {enough}, or {remedy}."
         )

@@ -66,8 +66,8 @@ def _tests_of(request: Request, notes: list[str]) -> dict[str, list[str]]:
             kinds = "any but multinomial" if test == "pearson" else " or ".join(takes[test])
             if len(others) == len(tests) or not all(tests[name] for name in others):
                 raise InputError(
-                    f"The {test} test is for {kinds} responses, and {others[0]!r} is {request.responses[others[0]][0]}. "
-                    "Use the score test or the lrt."
+                    f"The {test} test is for {kinds} responses, and {others[0]!r} is "
+                    f"{request.responses[others[0]][0]}. Use the score test or the lrt."
                 )
             notes.append(f"The {test} test is for {kinds} responses, so it skips {listing(others)}.")
     return tests

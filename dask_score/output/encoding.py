@@ -50,7 +50,11 @@ DAMAGE = (
 
 def _flatten(value: Any, arrays: dict[int, tuple[int, np.ndarray]]) -> Any:
     if isinstance(value, np.ndarray):
-        return {"array": arrays.setdefault(id(value), (len(arrays), value))[0], "dtype": value.dtype.str, "shape": value.shape}
+        return {
+            "array": arrays.setdefault(id(value), (len(arrays), value))[0],
+            "dtype": value.dtype.str,
+            "shape": value.shape,
+        }
     if dataclasses.is_dataclass(value):
         fields = {field.name: _flatten(getattr(value, field.name), arrays) for field in dataclasses.fields(value)}
         return {"record": type(value).__name__, "fields": fields}

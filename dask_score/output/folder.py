@@ -117,7 +117,9 @@ class OutputFolder:
             if not is_free(mode):
                 # Shards and the run that finishes their work wait for each other. A second plain run has no purpose.
                 if not shared and not is_free(fcntl.LOCK_SH):
-                    raise InputError(f"Another run is using {self.location}. Wait for it to end, or choose another `output`.")
+                    raise InputError(
+                        f"Another run is using {self.location}. Wait for it to end, or choose another `output`."
+                    )
                 fcntl.flock(file, fcntl.LOCK_UN)
                 say(f"Waiting for {'another run' if shared else 'the shards'} to finish with {self.location}.")
                 fcntl.flock(file, mode)
@@ -130,7 +132,7 @@ class OutputFolder:
         return self.location / "parts" / job_key(identity)
 
     def changes(self, identity: Mapping[str, Any]) -> list[str]:
-        """What differs from the job whose work the folder holds; nothing if this job has begun or the folder is free."""
+        """What differs from the job whose work the folder holds; nothing if this job has begun, or none has."""
         key, jobs = job_key(identity), self._jobs()
         finished = (self._read_json(self.location / RECORD) or {}).get("job_key", key)
         if key in jobs and not (self.parts_folder(identity) / _REFUSED).exists():

@@ -29,7 +29,11 @@ _CSV_GROWTH = 20
 
 def load(samples: SampleSource, columns: Sequence[str], rows: int | None = None) -> pa.Table:
     """The first rows of these columns, or all of them."""
-    span, names, loaded = range(samples.rows if rows is None else rows), list(dict.fromkeys(columns)), dict[str, pa.ChunkedArray]()
+    span, names, loaded = (
+        range(samples.rows if rows is None else rows),
+        list(dict.fromkeys(columns)),
+        dict[str, pa.ChunkedArray](),
+    )
     # A few at a time, so that they reuse one another's decoding buffers: fresh pages cost more than the decoding.
     for first in range(0, len(names), 4):
         table = pa.concat_tables(samples.reader(span, names[first : first + 4])()).combine_chunks()

@@ -100,7 +100,8 @@ class DenseFeatures(FeatureSource):
 
     def reading_bytes(self, rows: int, columns: int) -> int:
         # The tile being made, the one before it that the caller still holds, and the columns' positions.
-        tile = TILE_BYTES if self._matrix.joins_chunks else self._matrix.chunk_bytes
+        joined = min(TILE_BYTES, int(rows * columns * self.cell_bytes))
+        tile = joined if self._matrix.joins_chunks else self._matrix.chunk_bytes
         return self._matrix.array.reading_bytes + 2 * tile + 32 * columns
 
 

@@ -54,13 +54,16 @@ class Expansion(Objective):
         scaled = np.cumprod([np.ones(len(rows)), *[slope] * (ORDER - 1)], axis=0)
         # sums[m][k] = Σ xᵐ δᵏ
         sums = [
-            shift_powers(scaled[: ORDER - m] * moments[m:ORDER], parameters[:, 0] - self.intercept[rows]) for m in range(3)
+            shift_powers(scaled[: ORDER - m] * moments[m:ORDER], parameters[:, 0] - self.intercept[rows])
+            for m in range(3)
         ]
 
         def series(derivative: int, m: int) -> np.ndarray:
             """Σ xᵐ times this derivative of the polynomial in δ."""
             orders = range(2 - derivative, ORDER - derivative)
-            return np.einsum("kj,kj,k->j", self.cumulants[:, rows], sums[m][orders], [1 / math.factorial(k) for k in orders])
+            return np.einsum(
+                "kj,kj,k->j", self.cumulants[:, rows], sums[m][orders], [1 / math.factorial(k) for k in orders]
+            )
 
         gradient = np.column_stack([-series(1, 0), score - series(1, 1)])
         matrix = np.column_stack([series(2, m) for m in (0, 1, 1, 2)]).reshape(-1, 2, 2)

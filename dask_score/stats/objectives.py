@@ -78,7 +78,7 @@ class SlopeLikelihood(FeatureLikelihood):
     """The alternative model of the likelihood-ratio test."""
 
     def rebase(self, rows: np.ndarray, curvature: Curvature, *vectors: np.ndarray) -> None:
-        """Centre each feature where its curvature now lies: an outlier or a sharp boundary moves that far from the mean."""
+        """Centre each feature where its curvature now lies: with an outlier or a sharp boundary, far from its mean."""
         predictors = self.model.predictors
         intercepts = np.arange(predictors) * (self.model.design.width + 1)
         slopes = np.arange(-predictors, 0)

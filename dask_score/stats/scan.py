@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -69,48 +70,60 @@ class _ScanCollector:
 
     def _add_dense(self, values: np.ndarray, part: slice, code: float) -> None:
         screen = None if values.dtype.kind != "f" and np.isnan(code) else code
-        shift, gaps = self.centre[0, part], np.zeros(values.shape[1], dtype=np.uint8)
+        shift = self.centre[0, part]
         kernels.choose_shifts(np.ascontiguousarray(values[[0, len(values) // 2, -1]]), screen, shift)
         unknown = np.flatnonzero(np.isnan(shift))
         for start, piece in dense_pieces(values, unknown):
             shift[unknown[start : start + piece.shape[1]]] = _median(piece, ~_is_gap(piece, code))
         self.centre[1:, part] = shift
 
-        if len(self.lines) == 2 and len(self.squared) == 1:
-            higher = self.higher[:, 0, part] if len(self.higher) else None
-            rest = (shift, screen, self.lines, self.linear[:, part], self.squared[:, part], higher, gaps)
-            kernels.sum_by_rows(values, *rest) if _is_by_rows(values) else kernels.sum_by_columns(values.T, *rest)
-        else:
-            self._multiply(values, part.start, screen, gaps)
-        if gaps.any():
-            for rows, columns in _find_gaps(values, np.flatnonzero(gaps), code):
-                self._record_gaps(rows, columns + part.start, values[rows, columns])
+        sums = np.zeros((5, values.shape[1]))
+        for piece, rows, columns, panel in self._pieces(values):
+            lines, own = self.lines[:, rows], slice(part.start + columns.start, part.start + columns.stop)
+            rest = (
+                shift[columns],
+                screen,
+                lines,
+                sums[:, columns],
+                self.higher[:, 0, own] if len(self.higher) else None,
+            )
+            if _is_by_rows(values):
+                kernels.sum_by_rows(piece, *rest, panel)
+            else:
+                kernels.sum_by_columns(piece.T, *rest, None if panel is None else panel.T)
+            if panel is not None:
+                self._multiply(lines, panel, own)
+        self.linear[:2, part], self.squared[:2, part] = sums[:2], sums[2 : 1 + 2 * len(self.squared) : 2]
+        if sums[3].any():
+            for gap_rows, gap_columns in _find_gaps(values, np.flatnonzero(sums[3]), code):
+                self._record_gaps(gap_rows, gap_columns + part.start, values[gap_rows, gap_columns])
 
-    def _multiply(self, values: np.ndarray, offset: int, screen: float | None, gaps: np.ndarray) -> None:
-        """With more than two lines, shift a panel that stays in cache and let BLAS do the sums."""
+    def _pieces(self, values: np.ndarray) -> Iterator[tuple[np.ndarray, slice, slice, np.ndarray | None]]:
+        """The whole tile, if the kernel's two lines are all. Otherwise pieces, with a panel that stays in cache."""
         by_rows, (rows, columns) = _is_by_rows(values), values.shape
+        if len(self.lines) == 2 and len(self.squared) == 1:
+            yield values, slice(0, rows), slice(0, columns), None
+            return
         # Few lines are bound by the cache, and many by the arithmetic, which larger panels suit.
         cells = PANEL_CELLS // 2 if len(self.lines) < 32 else 2 * PANEL_CELLS
-        width = min(columns, max(512 if by_rows else 128, cells // rows))
-        height = min(rows, cells // width)
-        buffer = np.empty((height, width), order="C" if by_rows else "F")
-        spare = np.empty_like(buffer)
-        for start in range(0, columns, width):
-            local = slice(start, min(start + width, columns))
-            part = slice(offset + local.start, offset + local.stop)
-            shift = self.centre[0, part]
-            for row in range(0, rows, height):
-                piece, lines = values[row : row + height, local], self.lines[:, row : row + height]
-                panel = buffer[: piece.shape[0], : piece.shape[1]]
-                if by_rows:
-                    kernels.shift_rows(piece, shift, screen, panel, gaps[local])
-                else:
-                    kernels.shift_columns(piece.T, shift, screen, panel.T, gaps[local])
-                self.linear[:, part] += lines @ panel
-                power = np.square(panel, out=spare[: len(panel), : panel.shape[1]] if len(self.higher) else panel)
-                self.squared[:, part] += lines[: len(self.squared)] @ power
-                for sums in self.higher:
-                    sums[:, part] += lines[: len(sums)] @ np.multiply(power, panel, out=power)
+        width = min(columns, max(512 if by_rows else 32 if len(self.lines) < 32 else 256, cells // rows))
+        height = min(rows, max(8, cells // width // 8 * 8))
+        # The padding keeps the rows that the kernel writes together out of each other's cache sets.
+        buffer = np.empty((height, width + 8)) if by_rows else np.empty((width, height + 8)).T
+        for left, top in itertools.product(range(0, columns, width), range(0, rows, height)):
+            down, across = slice(top, top + height), slice(left, min(left + width, columns))
+            piece = values[down, across]
+            yield piece, down, across, buffer[: piece.shape[0], : piece.shape[1]]
+
+    def _multiply(self, lines: np.ndarray, panel: np.ndarray, part: slice) -> None:
+        """The sums that the kernel leaves to BLAS."""
+        self.linear[2:, part] += lines[2:] @ panel
+        higher = self.higher[:, 1:] if self.higher.shape[1] > 1 else ()
+        if len(self.squared) > 2 or len(higher):
+            power = np.square(panel, out=None if len(higher) else panel)
+            self.squared[2:, part] += lines[2 : len(self.squared)] @ power
+            for sums in higher:
+                sums[:, part] += lines[1 : 1 + len(sums)] @ np.multiply(power, panel, out=power)
 
     def _add_sparse(self, values: Any, part: slice, code: float) -> None:
         """The shift is zero, so only stored values add to the sums."""
@@ -150,7 +163,11 @@ class _ScanCollector:
         linear, squared = self.linear[:groups, part], self.squared[:groups, part]
         counts = self.total[:groups, None] - (self.absent[part, :groups].T if self.absent.shape[1] else 0.0)
         # Beyond 100 deviations from the shift a square loses too many digits, and an eighth power beyond 8.
-        poor = ~(squared < 1e250) | (linear * linear > (0.985 if len(self.higher) else 0.9999) * counts * squared) | ((squared < 1e-250) & (linear != 0))
+        poor = (
+            ~(squared < 1e250)
+            | (linear * linear > (0.985 if len(self.higher) else 0.9999) * counts * squared)
+            | ((squared < 1e-250) & (linear != 0))
+        )
         for group in np.flatnonzero(poor.any(axis=1)):
             own = np.flatnonzero(self.step.lines.group_of == group)
             leading, rows = own[own < len(self.squared)], np.flatnonzero(self.lines[group])

@@ -26,7 +26,14 @@ class Binomial(Categorical):
     def cumulants(self, eta: np.ndarray) -> list[np.ndarray]:
         v = 0.25 / np.cosh(eta / 2) ** 2  # p(1 − p)
         skew = -v * np.tanh(eta / 2)
-        return [v, skew, v * (1 - 6 * v), skew * (1 - 12 * v), v * (1 - 30 * v + 120 * v**2), skew * (1 - 60 * v + 360 * v**2)]
+        return [
+            v,
+            skew,
+            v * (1 - 6 * v),
+            skew * (1 - 12 * v),
+            v * (1 - 30 * v + 120 * v**2),
+            skew * (1 - 60 * v + 360 * v**2),
+        ]
 
     @staticmethod
     @inline
