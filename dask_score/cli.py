@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 import re
 import signal
@@ -14,6 +16,7 @@ from typing import Annotated, Any
 import typer
 
 from dask_score import __version__
+from dask_score.engine.forking import start_fork_server
 from dask_score.errors import InputError, RunError, ScreeningWarning
 from dask_score.storage import Location, redact
 from dask_score.terminal import TerminalProgress, aligned, closing_summary, say
@@ -81,6 +84,8 @@ def run(
 
     share, progress = None if shard is None else _parse_shard(shard), TerminalProgress(quiet)
     job, base = load_job(job_file, overrides or ())
+    if job.cluster.type == "local":
+        start_fork_server()
     from dask_score.runner import run_job
 
     record = run_job(job, base, progress, share, overwrite)
@@ -208,6 +213,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     traceback = "--traceback" in arguments
     # Tasks own the cores, so the libraries need not start pools of their own.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    atexit.register(gc.freeze)  # spares a last collection over all that Numba has loaded
     before = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         app([argument for argument in arguments if argument != "--traceback"], prog_name="dask-score")

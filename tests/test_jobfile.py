@@ -9,9 +9,9 @@ import pytest
 import yaml
 
 from dask_score import config
-from dask_score.job import load as jobfile
 from dask_score.config import Response, Select
 from dask_score.errors import InputError
+from dask_score.job import load as jobfile
 from dask_score.job.load import describe_job, job_schema, load_job, validated
 
 DOCS = Path(__file__).parents[1] / "docs"

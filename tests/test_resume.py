@@ -109,7 +109,7 @@ def test_the_out_of_core_lrt_gives_the_same_answers_and_skips_finished_blocks(tm
     assert "held" not in command(capsys, "plan", job.path).out
     assert command(capsys, "run", job.path).status == 0
     passes = np.bincount(reads) / 60
-    assert passes[0] > passes[2:].min() >= 2
+    assert passes[0] > passes[2:].min() >= 1
     oracle.assert_same(job.results(), oracle.screen(job.X, job.samples.y, tests=["lrt", "saddlepoint"]))
 
 

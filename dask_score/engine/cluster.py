@@ -6,7 +6,6 @@ import json
 import logging
 import os
 import pkgutil
-import signal
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -15,7 +14,8 @@ from typing import TYPE_CHECKING, Any
 
 from dask_score.config import Cluster
 from dask_score.engine import jobqueue
-from dask_score.engine.dasksetup import WORKER_SETTINGS, http_options, tls_security
+from dask_score.engine.dasksetup import LOCAL_SETTINGS, http_options, tls_security
+from dask_score.engine.forking import shielded_from_ctrl_c
 from dask_score.engine.resources import granted_cores, granted_memory
 from dask_score.errors import InputError, RunError, listing
 from dask_score.storage import Location, redact
@@ -105,11 +105,13 @@ def _start_local(spec: Cluster, say: Say, stack: ExitStack) -> Client:
     import dask
     from distributed import LocalCluster
 
+    from dask_score.engine import preload  # noqa: F401  (the client needs it too, and would now only wait)
+
     cores = granted_cores()
     workers = min(spec.workers or cores, cores)
     if workers < (spec.workers or 0):
         say(f"Starting {workers} of the {spec.workers} workers asked for: one for each core granted.")
-    stack.enter_context(dask.config.set(WORKER_SETTINGS))
+    stack.enter_context(dask.config.set(LOCAL_SETTINGS))
     # Dask sets its workers' variables, such as OMP_NUM_THREADS, in this process too.
     for name in [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]:
         stack.callback(_restore_variable, name, os.environ.get(name))
@@ -157,7 +159,7 @@ def _start_queue(spec: Cluster, say: Say, stack: ExitStack) -> Client:
 def _own_cluster(create: Callable[[], Any], spec: Cluster, say: Say, stack: ExitStack) -> tuple[Any, Client]:
     from distributed import Client
 
-    with _shielded_from_ctrl_c():
+    with shielded_from_ctrl_c():
         cluster = create()
         stack.callback(_close, cluster)
     client = Client(cluster, set_as_default=False)
@@ -165,22 +167,6 @@ def _own_cluster(create: Callable[[], Any], spec: Cluster, say: Say, stack: Exit
     if spec.dashboard:
         say(f"Dashboard: http://127.0.0.1:{cluster.scheduler.http_server.port}/status")
     return cluster, client
-
-
-@contextmanager
-def _shielded_from_ctrl_c() -> Iterator[None]:
-    """Threads started here, and the processes that they start, leave Ctrl-C to the client, which then closes them."""
-    if sys.platform == "win32":
-        yield
-        return
-    from multiprocessing import resource_tracker
-
-    resource_tracker.ensure_running()  # its first start would lift the shield
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _reach_remote(spec: Cluster, say: Say, stack: ExitStack) -> Client:

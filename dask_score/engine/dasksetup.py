@@ -17,7 +17,17 @@ if TYPE_CHECKING:
 
 # The plan bounds memory, so workers need not spill, which would write pickles, nor pause, which without spilling
 # could last for ever.
-WORKER_SETTINGS = {f"distributed.worker.memory.{step}": False for step in ("target", "spill", "pause", "terminate")}
+WORKER_SETTINGS: dict[str, Any] = {
+    f"distributed.worker.memory.{step}": False for step in ("target", "spill", "pause", "terminate")
+}
+LOCAL_SETTINGS = WORKER_SETTINGS | {
+    # Dask's default hands every freed array back to the system, and the next one pays for fresh pages.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    # Its monitors wake every process up to a hundred times a second, on the cores that the tasks need.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
 
 
 def http_options(spec: Cluster) -> dict[str, Any]:

@@ -142,7 +142,9 @@ def _check_positions(left: Input, right: Input, samples: SampleSource, pairs: li
 
 def _hold(samples: SampleSource, model: list[str], staging: Location, hold_bytes: int) -> SampleSource:
     row_bytes = sum(32 if is_text(samples.schema.field(name).type) else 8 for name in model)
-    if isinstance(samples, TableSamples) or samples.rows * row_bytes <= hold_bytes:
+    # Holding spares short blocks from decoding a long row group again and again. It must not grow with the samples.
+    small = samples.rows <= TALLEST_SAMPLE_GROUP and samples.rows * row_bytes <= hold_bytes
+    if isinstance(samples, TableSamples) or small:
         return TableSamples(load(samples, model), samples.description)
     if isinstance(samples, ParquetSamples):
         samples = ParquetSamples(samples.table, model)
