@@ -229,3 +229,19 @@ def test_a_job_on_a_converted_table_needs_only_its_path(tmp_path, out, hold_byte
     inputs = open_inputs(job, Location(str(tmp_path)), Location(str(tmp_path / "staging")), hold_bytes)
     assert names_of(inputs.features) == NAMES[1:] and not inputs.warnings
     assert read_samples(inputs.samples, ["y", "site"], range(61, 67)) == {"y": [1, 0] * 3, "site": SITES[61:67]}
+
+
+def test_a_first_row_of_numbers_is_not_taken_for_the_header_in_silence(tmp_path):
+    (tmp_path / "x.csv").write_text("0.5,1.5\n2,3\n4,5\n")
+    with pytest.warns(ScreeningWarning, match="read as the header"):
+        convert(str(tmp_path / "x.csv"), str(tmp_path / "out"))
+    assert names_of(open_input(tmp_path / "out").features) == ["0.5", "1.5"]
+
+
+def test_several_csv_files_warn_as_one_does(tmp_path):
+    (tmp_path / "in").mkdir()
+    (tmp_path / "in/1.csv").write_text("who,a\np,1\nq,2\n")
+    (tmp_path / "in/2.csv").write_text("who,a\nr,3\nTotal,6\n")
+    with pytest.warns(ScreeningWarning, match="2.csv: the last row starts with 'Total'"):
+        convert(str(tmp_path / "in"), str(tmp_path / "out"))
+    assert read_block(open_input(tmp_path / "out").features).ravel().tolist() == [1, 2, 3, 6]

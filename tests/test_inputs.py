@@ -9,6 +9,7 @@ import zarr
 from numpy.testing import assert_array_equal
 from opening import column, matrix, names, open_job
 
+from dask_score.conversion.store import convert
 from dask_score.errors import InputError
 from dask_score.sources import inputs as inputs_module
 from dask_score.sources.table import TableSamples
@@ -116,3 +117,72 @@ def test_zarr_features_join_on_a_file_of_ids(tmp_path):
     (tmp_path / "s.csv").write_text("id,y\n7,1\n007,2\n")
     inputs = open_job(tmp_path, {"path": "x.zarr", "id": "ids.txt"}, {"path": "s.csv", "id": "id"})
     assert column(inputs.samples, "y") == [2, 1]
+
+
+@pytest.mark.parametrize("converted", [False, True])
+@pytest.mark.parametrize("narrow", [np.float32, np.float16])
+def test_a_missing_code_is_found_in_floats_that_are_widened(tmp_path, narrow, converted):
+    rounded = float(narrow(-999.9))
+    table = pa.table({"y": [1.0, 2, 3], "wide": [rounded, 1, 2], "a": np.array([1, -999.9, 3], narrow)})
+    pq.write_table(table, tmp_path / "x.parquet")
+    if converted:
+        convert(str(tmp_path / "x.parquet"), str(tmp_path / "x.zarr"))
+    features = open_job(tmp_path, {"path": "x.zarr" if converted else "x.parquet", "missing_value": -999.9}).features
+    assert_array_equal(matrix(features), [[rounded, 1], [1, np.nan], [2, 3]])
+    assert_array_equal(matrix(features, columns=range(1, 2)), [[1], [np.nan], [3]])
+
+
+def test_a_missing_code_is_found_in_a_float16_array(tmp_path):
+    group = zarr.open_group(tmp_path / "x.zarr")
+    group["X"], group["y"] = np.array([[1, 9.9], [9.9, 4]], np.float16), np.array([5.0, 6])
+    features = open_job(tmp_path, {"path": "x.zarr", "missing_value": 9.9}).features
+    assert_array_equal(matrix(features), [[1, np.nan], [np.nan, 4]])
+
+
+@pytest.mark.parametrize("path", [".", "**/*.parquet", "*"])
+def test_an_output_inside_the_input_folder_is_no_input(folder, path):
+    before = open_job(folder, path)
+    (folder / "out/staged").mkdir(parents=True)
+    (folder / "out/.dask-score").write_text("{}")
+    shutil.copy(folder / "x.parquet", folder / "out/staged")
+    after = open_job(folder, path)
+    assert after.fingerprint == before.fingerprint and column(after.samples, "y") == [20, 21, 22, 23]
+
+
+def test_files_of_one_name_size_and_time_are_told_apart(tmp_path):
+    for name, value in (("a", 1), ("b", 2)):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "x.csv").write_text(f"y,f\n{value},1\n5,2\n")
+        os.utime(tmp_path / name / "x.csv", (1, 1))
+    paths = ["a/x.csv", "b/x.csv", ["a/x.csv", "b/x.csv"], ["b/x.csv", "a/x.csv"]]
+    assert len({open_job(tmp_path, path).fingerprint for path in paths}) == 4
+
+
+def test_a_feature_is_not_dropped_in_silence_for_its_likeness_to_a_covariate(tmp_path):
+    (tmp_path / "x.csv").write_text("CAT,MET\n1,2\n3,4\n")
+    (tmp_path / "s.csv").write_text("y,cat\n1,2\n3,4\n")
+
+    def opened(**keys):
+        inputs = open_job(tmp_path, {"path": "x.csv", **keys}, "s.csv", covariates=["cat"])
+        return names(inputs.features), [warning for warning in inputs.warnings if "not screened: 'CAT'" in warning]
+
+    assert opened()[0] == ["MET"] and len(opened()[1]) == 1
+    assert opened(exclude=["CAT"]) == (["MET"], [])
+    assert opened(include=["*", "CAT"]) == (["CAT", "MET"], [])
+
+
+def test_names_in_zarr_follow_the_rules_of_tables(tmp_path):
+    group = zarr.open_group(tmp_path / "x.zarr")
+    group["X"], group["y"] = np.ones((2, 3)), np.array([5.0, 6])
+    (tmp_path / "n.txt").write_text("Cat\nCAT\nMaß\n", encoding="utf-8")
+    features = {"path": "x.zarr", "names": "n.txt"}
+    assert names(open_job(tmp_path, features | {"exclude": ["MASS", "CAT"]}).features) == ["Cat"]
+    with pytest.raises(InputError, match="could be 'Cat', 'CAT'"):
+        open_job(tmp_path, features | {"exclude": ["cat"]})
+
+
+def test_ids_that_a_float_has_rounded_are_refused(tmp_path):
+    pq.write_table(pa.table({"id": np.array([5, 20_000_001], np.float32), "a": [1, 2]}), tmp_path / "x.parquet")
+    (tmp_path / "s.csv").write_text("id,y\n5,1\n20000000,2\n20000001,3\n")
+    with pytest.raises(InputError, match="20000000 lose digits"):
+        open_job(tmp_path, {"path": "x.parquet", "id": "id"}, {"path": "s.csv", "id": "id"})

@@ -15,13 +15,14 @@ from dask_score.conversion.zarr_rechunk import copy_blocks, copy_stream
 from dask_score.conversion.zarr_writer import GroupWriter
 from dask_score.errors import InputError, listing
 from dask_score.sources.csv import CsvStream, stream_csv
+from dask_score.sources.csv_header import NUMBER
 from dask_score.sources.files import list_files
 from dask_score.sources.parquet import ParquetFeatures
-from dask_score.sources.parquet_samples import ParquetSamples, is_text
+from dask_score.sources.parquet_samples import ParquetSamples
 from dask_score.sources.parquet_table import ParquetTable
 from dask_score.sources.table_input import TableInput
+from dask_score.sources.text import as_text, is_text
 from dask_score.sources.tiles import is_numeric, tile_values
-from dask_score.sources.zarr_vectors import as_text
 from dask_score.storage import Location
 
 _COLUMNS_AT_ONCE = 64
@@ -40,12 +41,19 @@ def from_table(request: Request) -> GroupWriter:
             label = table.columns.find(label, option)
         elif len(table.labels) == 1:
             (label,) = table.labels
+        if table.is_csv and all(NUMBER.fullmatch(name) for name in table.columns.names):
+            warn(
+                f"{request.source}: its first row holds only numbers ({listing(table.columns.names, 3)}) and was read "
+                "as the header. If it is data, add a line of names above it."
+            )
         text = [] if label is None else [label]
         if table.is_csv and len(files := list_files([request.source])) == 1:
             return _from_csv(request, stream_csv(files[0].location, spec, text=text), label)
         # Several CSV files pass through Parquet, which reconciles their columns and types.
         staged = table.samples([name for name in table.columns.names if table.is_csv and name != label], text, 0)
         assert isinstance(staged, ParquetSamples)
+        for warning in table.warnings:
+            warn(warning)
         if doubt := table.doubt_about_order():
             warn(f"{doubt}. {_JOIN_ADVICE}")
         write = _from_transposed_parquet if spec.transpose else _from_parquet
@@ -57,8 +65,8 @@ def _from_csv(request: Request, stream: CsvStream, label: str | None) -> GroupWr
         stream.feed(lambda stream: _write_stream(request, stream, stream.schema, label, group))
     for warning in stream.findings.warnings(request.source):
         warn(warning)
-    if stream.hollow_rows:
-        warn(f"{request.source}: skipped {stream.hollow_rows:,} rows of nothing but delimiters. {_JOIN_ADVICE}")
+    if hollow := stream.findings.hollow_rows:
+        warn(f"{request.source}: skipped {hollow:,} rows of nothing but delimiters. {_JOIN_ADVICE}")
     return group
 
 
@@ -137,7 +145,7 @@ def _write_stream(
     def pieces() -> Iterator[np.ndarray]:
         for batch in batches:
             for name, column in columns.items():
-                column.append(as_text(pa.chunked_array(batch[name]).combine_chunks()))
+                column.append(as_text(batch[name]))
             yield tile_values(batch.select(numbers) if others else batch)
 
     if not copy_stream(pieces(), len(numbers), group, transpose):

@@ -9,6 +9,7 @@ import numpy as np
 
 from dask_score.conversion.zarr_writer import ArrayWriter, GroupWriter, chunk_shape
 from dask_score.sources.base import FeatureSource
+from dask_score.sources.widening import StoredFeatures
 
 _BLOCK_BYTES = 256 * 2**20
 _STREAM_BAND_BYTES = 64 * 2**20
@@ -16,11 +17,13 @@ _STREAM_BAND_BYTES = 64 * 2**20
 _THINNEST_CHUNK = 64, 16
 
 
-def copy_blocks(features: FeatureSource, group: GroupWriter) -> None:
+def copy_blocks(features: StoredFeatures, group: GroupWriter) -> None:
     """Write the features in the narrowest type that holds all their tiles."""
     dtype = next(features.reader(range(1), range(1))(np.ones(1, bool))).values.dtype
     while dtype is not None:
         dtype = _copy_as(dtype, features, group)
+    if widened := features.widened():
+        group.mark["widened"] = widened
 
 
 def _copy_as(dtype: np.dtype, features: FeatureSource, group: GroupWriter) -> np.dtype | None:

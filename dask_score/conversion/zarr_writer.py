@@ -41,7 +41,8 @@ class GroupWriter:
         self._matrix: ArrayWriter | None = None
         self._names: VectorWriter | None = None
         self.columns: dict[str, VectorWriter] = {}
-        self.mark: dict[str, Any] = {}  # "id": the column of IDs; "booleans": the features that were true or false
+        # "id": the column of IDs; "booleans": the features that were true or false; "widened": see `Widened`
+        self.mark: dict[str, Any] = {}
 
     @property
     def description(self) -> str:

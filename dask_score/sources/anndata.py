@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from dask_score.errors import InputError
-from dask_score.sources.base import TILE_BYTES, FeatureSource, Tile, TileReader
+from dask_score.sources.base import TILE_BYTES, Tile, TileReader
+from dask_score.sources.feature_choice import KeptColumns
+from dask_score.sources.widening import all_float16
 from dask_score.sources.zarr_array import Cursor, ZarrArray
-from dask_score.sources.zarr_columns import KeptColumns, Positions
+from dask_score.sources.zarr_columns import MatrixFeatures, Positions
 from dask_score.sources.zarr_inventory import Inventory
 from dask_score.sources.zarr_nodes import Node
 from dask_score.storage import Location
@@ -67,27 +68,20 @@ def open_sparse(node: Node, transposed: bool, inventory: Inventory) -> SparseMat
     return matrix
 
 
-class SparseFeatures(FeatureSource):
+class SparseFeatures(MatrixFeatures):
     def __init__(self, matrix: SparseMatrix, columns: KeptColumns, kind: str) -> None:
-        self._matrix, self._columns = matrix, columns
+        super().__init__(matrix.shape[0], columns, all_float16(matrix.data.dtype, columns.stored))
+        self._matrix = matrix
         (rows, stored), (entries,) = matrix.shape, matrix.data.shape
         self._entry_bytes = max(matrix.data.dtype.itemsize, 4) + matrix.indices.dtype.itemsize
         self.description = f"{kind}, {'CSR' if matrix.by_rows else 'CSC'}, {matrix.data.dtype}, {entries:,} non-zeros"
-        self.shape = rows, len(columns)
         self.row_edges = None if matrix.by_rows else np.array([0, rows])
         self.column_edges = np.array([0, len(columns)]) if matrix.by_rows else None
         self.cell_bytes = (entries * self._entry_bytes + 8 * matrix.pointers.shape[0]) / max(rows * stored, 1)
         self.band_rows = min(rows, _MOST_LINES) if matrix.by_rows else rows
 
-    def names(self, start: int, stop: int) -> pa.Array:
-        return self._columns.names(start, stop)
-
-    def positions(self, start: int, stop: int) -> np.ndarray:
-        return self._columns.positions(start, stop)
-
     def reader(self, rows: range, columns: range) -> TileReader:
-        positions = Positions.pack(self.positions(columns.start, columns.stop))
-        return _SparseReader(self._matrix, rows, columns.start, positions)
+        return _SparseReader(self._matrix, rows, columns.start, self._packed(columns))
 
     def reading_bytes(self, rows: int, columns: int) -> int:
         matrix = self._matrix

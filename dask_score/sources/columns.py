@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import fnmatch
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from dask_score import config
 from dask_score.errors import InputError, listing, suggestion
@@ -18,6 +19,46 @@ from dask_score.errors import InputError, listing, suggestion
 def folded(name: str) -> str:
     """The name without case, padding, or the # with which PLINK starts a header."""
     return unicodedata.normalize("NFKC", name).strip().lstrip("#").casefold()
+
+
+def may_be_alike(names: pa.Array, wanted: Sequence[str]) -> pa.Array:
+    """Marks at least those names that are `folded` like a wanted one. Arrow folds only ASCII the same way."""
+    plain = pc.ascii_lower(pc.ascii_ltrim(pc.ascii_trim_whitespace(names), "#"))
+    alike = pc.is_in(plain, pa.array([folded(name) for name in wanted], pa.string()))
+    return pc.or_(alike, pc.invert(pc.string_is_ascii(names)))
+
+
+def has_wildcard(name: str) -> bool:
+    return any(mark in name for mark in "*?[")
+
+
+def fitting(pieces: Callable[[], Iterable[pa.Array]], pattern: str) -> np.ndarray:
+    """Marks the names, which come in pieces, that fit the pattern; case counts unless nothing fits that way."""
+    for ignore_case in (False, True):
+        marks = np.concatenate([_fits(names, _regex(pattern), ignore_case) for names in pieces()])
+        if marks.any():
+            break
+    return marks
+
+
+def _fits(names: pa.Array, regex: str, ignore_case: bool) -> np.ndarray:
+    try:
+        hits = pc.match_substring_regex(pc.utf8_trim_whitespace(names), regex, ignore_case=ignore_case)
+    except pa.ArrowInvalid:  # a range such as [z-a] matches nothing
+        return np.zeros(len(names), bool)
+    return hits.to_numpy(zero_copy_only=False)
+
+
+def _regex(pattern: str) -> str:
+    """An fnmatch pattern for Arrow's regular expressions, which cannot read what `fnmatch.translate` writes."""
+
+    def translate(match: re.Match[str]) -> str:
+        negation, members = match.groups()
+        if members:
+            return "[" + ("^" if negation else "") + re.sub(r"[\\\[\]^]", r"\\\g<0>", members) + "]"
+        return {"*": ".*", "?": "."}.get(match[0], f"\\x{{{ord(match[0]):x}}}")
+
+    return "(?s)^" + re.sub(r"\[(!?+)(.[^\]]*)\]|.", translate, pattern, flags=re.DOTALL) + "$"
 
 
 class Columns:
@@ -48,57 +89,34 @@ class Columns:
         if len(found) > 1:
             raise InputError(f"{key}: {name!r} could be {listing(found)} in {self.where}. Spell it exactly.")
         if not found:
-            hint = suggestion(name, self.names) or f" Its columns are {listing(self.names, 8)}."
-            raise InputError(f"{key}: {self.where} has no column {name!r}.{hint}")
+            raise self.unknown(name, key)
         return found[0]
 
     def is_pattern(self, name: str) -> bool:
-        return any(mark in name for mark in "*?[") and not self.alike(name)
-
-    def match(self, pattern: str) -> list[str]:
-        """The columns that fit the pattern; case counts unless nothing fits that way."""
-        for flags in (re.NOFLAG, re.IGNORECASE):
-            fits = re.compile(fnmatch.translate(pattern), flags).match
-            if found := [name for name in self.position if fits(name.strip())]:
-                return found
-        return []
+        return has_wildcard(name) and not self.alike(name)
 
     def expand(self, name: str, key: str, reserved: Collection[str] = ()) -> list[str]:
         """The columns that a name or pattern stands for, at least one. Patterns pass over `reserved`."""
         if not self.is_pattern(name):
             return [self.find(name, key)]
-        if found := [column for column in self.match(name) if column not in reserved]:
+        names = pa.array(list(self.position), pa.string())
+        fitted = names.filter(fitting(lambda: [names], name)).to_pylist()
+        if found := [column for column in fitted if column not in reserved]:
             return found
+        raise self.unmatched(name, key, reserved)
+
+    def unknown(self, name: str, key: str) -> InputError:
+        hint = suggestion(name, self.names) or f" Its columns are {listing(self.names, 8)}."
+        return InputError(f"{key}: {self.where} has no column {name!r}.{hint}")
+
+    def unmatched(self, pattern: str, key: str, reserved: Collection[str] = ()) -> InputError:
         free = [column for column in self.names if column not in reserved]
-        raise InputError(f"{key}: no column of {self.where} matches {name!r}. The choice is {listing(free, 8)}.")
+        return InputError(f"{key}: no column of {self.where} matches {pattern!r}. The choice is {listing(free, 8)}.")
 
     def refuse_repeats(self) -> None:
         if len(self.position) < len(self.names):
             repeated = [name for name, count in Counter(self.names).items() if count > 1]
             raise InputError(f"{self.where}: more than one column is named {listing(repeated)}. Rename them.")
-
-
-def choose_features(
-    names: Sequence[str], include: Sequence[str] | None, exclude: Sequence[str], reserved: Iterable[str], where: object
-) -> np.ndarray:
-    """The ascending positions of the features among `names`.
-
-    `reserved` (responses, covariates, the ID) are features only where `include` gives their exact name.
-    """
-    columns = Columns(names, where)
-    taken = {column for name in reserved for column in columns.alike(name)}
-    if include is None:
-        chosen = set(columns.names) - taken
-    else:
-        chosen = {column for name in include for column in columns.expand(name, "features.include", taken)}
-    for name in exclude:
-        # A misspelt name would leave in the very column that was to go.
-        chosen -= set(columns.match(name) if columns.is_pattern(name) else [columns.find(name, "features.exclude")])
-    if not chosen:
-        raise InputError(
-            f"{where}: no column is left as a feature. Check `features.include`, `features.exclude` and the responses."
-        )
-    return np.flatnonzero([name in chosen for name in columns.names])
 
 
 def choose_model(

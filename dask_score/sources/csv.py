@@ -98,10 +98,6 @@ class CsvStream:
                 break
         self._adopt(self._verdict())
 
-    @property
-    def hollow_rows(self) -> int:
-        return self.findings.hollow_rows
-
     def feed(self, consume: Callable[[CsvStream], T]) -> T:
         """Return `consume(self)`. If the types change, it is called again, and must start its output afresh."""
         try:

@@ -25,7 +25,7 @@ _DELIMITERS = "\t;|, "
 _NO_DELIMITER = "\x1f"
 _HEAD_LINES = 60
 _HEAD_BYTES = 2**22
-_NUMBER = re.compile(r"\s*[-+]?(\d+([.,]\d+)?|\.\d+)([eE][-+]?\d+)?\s*")
+NUMBER = re.compile(r"\s*[-+]?(\d+([.,]\d+)?|\.\d+)([eE][-+]?\d+)?\s*")
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ def _usual_width(rows: list[Record]) -> tuple[int, int]:
 
 def _values(fields: list[str]) -> int:
     """How many of the first fields are numbers, or say that one is missing."""
-    return sum(bool(_NUMBER.fullmatch(field) or (field and field in MISSING_TEXT)) for field in fields[:200])
+    return sum(bool(NUMBER.fullmatch(field) or (field and field in MISSING_TEXT)) for field in fields[:200])
 
 
 def _find_delimiter(head: bytes) -> str:

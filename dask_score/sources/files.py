@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
 import os
 import posixpath
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import unquote
 
 from dask_score.errors import InputError, suggestion
+from dask_score.sources.fingerprint import ends_digest, listed_version
 from dask_score.storage import Location, redact
 
 _PARQUET_NAME = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
 _CSV_NAME = re.compile(r"\.(csv|tsv)(\.(gz|bgz|bz2|xz|zst|lz4|zip))?$", re.IGNORECASE)
 _SIDE_FILE = re.compile(r"\.(crc|json|md|txt|log|ya?ml)$|\$folder\$$|^(readme|licen[sc]e)$", re.IGNORECASE)
-_VERSION_KEYS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "Last-Modified", "created")
+# An output folder holds this file.
+_OUTPUT_MARKER = ".dask-score"
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class InputFile:
     location: Location
     label: str  # its name relative to the path in the job
     size: int
-    version: str  # changes when the file does: its ETag or modification time
+    version: str  # changes when the file does: its ETag, or its modification time and a digest of its ends
 
     @property
     def identity(self) -> tuple[str, int, str]:
@@ -44,10 +44,6 @@ class InputFile:
             return bool(_PARQUET_NAME.search(self.label))
         with reading(self.location), self.location.open() as file:
             return file.read(5) == b"PAR1\x15"
-
-
-def digest(*facts: object) -> str:
-    return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:32]
 
 
 @contextmanager
@@ -95,7 +91,10 @@ def _info(location: Location, path: str) -> dict[str, Any]:
 def _input_file(location: Location, label: str, info: dict[str, Any]) -> InputFile:
     if info.get("size") is None:
         raise InputError(f"{location}: the server does not tell this file's size. Download it first.")
-    version = next((str(info[key]) for key in _VERSION_KEYS if info.get(key)), "")
+    version = listed_version(info)
+    if location.is_local and info["size"] and info["type"] == "file":
+        with reading(location):
+            version += " " + ends_digest(location.path, info["size"])
     return InputFile(location, label, int(info["size"]), version)
 
 
@@ -103,7 +102,8 @@ def _files_at(location: Location) -> list[InputFile]:
     fs, path = location.fs, location.path.rstrip("/")
     wildcard = re.search(r"[*?\[]", path)
     with reading(location):
-        if wildcard and not location.url.startswith("http") and not location.exists():
+        is_glob = bool(wildcard) and not location.url.startswith("http") and not location.exists()
+        if wildcard and is_glob:
             root = posixpath.dirname(path[: wildcard.start()])
             found: dict[str, dict[str, Any]] = {}
             for match, info in location.retry(lambda: fs.glob(path, detail=True)).items():
@@ -115,18 +115,36 @@ def _files_at(location: Location) -> list[InputFile]:
             root, found = path, _walk(location, path)
         root = fs._strip_protocol(root).rstrip("/")
         start = location.url[: location.url.find(root)] if not location.is_local and root in location.url else None
+        labels = {name: name[len(root) :].lstrip("/") for name in found}
+        labels = {name: label for name, label in labels.items() if not _is_hidden(label)}
+        outputs = _output_folders(location, root, labels.values(), found, is_glob)
+        infos = {name: _followed(location, name, found[name]) for name in labels if not name.startswith(outputs)}
+        names = [name for name, info in infos.items() if info.get("size") != 0]
+        if any(_PARQUET_NAME.search(name) or _CSV_NAME.search(name) for name in names):
+            names = [name for name in names if not _SIDE_FILE.search(posixpath.basename(name))]
         files = []
-        for name, info in found.items():
-            label = name[len(root) :].lstrip("/")
-            if not _is_hidden(label):
-                url = name if location.is_local else fs.unstrip_protocol(name) if start is None else start + name
-                files.append(_input_file(Location(url, location.options), label, _followed(location, name, info)))
-    files = [file for file in files if file.size]
-    if any(_PARQUET_NAME.search(file.label) or _CSV_NAME.search(file.label) for file in files):
-        files = [file for file in files if not _SIDE_FILE.search(posixpath.basename(file.label))]
+        for name in names:
+            url = name if location.is_local else fs.unstrip_protocol(name) if start is None else start + name
+            files.append(_input_file(Location(url, location.options), labels[name], infos[name]))
     if not files:
         raise InputError(f"{location}: no Parquet or CSV file is there. Check the path.")
     return sorted(files, key=lambda file: (_natural(file.label), file.label))
+
+
+def _output_folders(
+    location: Location, root: str, labels: Iterable[str], found: Collection[str], is_glob: bool
+) -> tuple[str, ...]:
+    """The output folders below the root, of this job or of others: their results are no input."""
+    folders = {f"{root}/{label[: slash.end()]}" for label in labels for slash in re.finditer("/", label)}
+
+    def is_output(folder: str) -> bool:
+        if folder + _OUTPUT_MARKER in found:
+            return True
+        # A glob does not list the marker. Hive folders may number thousands, so they are not asked.
+        ask = is_glob and "=" not in posixpath.basename(folder[:-1])
+        return ask and location.retry(lambda: location.fs.exists(folder + _OUTPUT_MARKER))
+
+    return tuple(filter(is_output, folders))
 
 
 def _followed(location: Location, name: str, info: dict[str, Any]) -> dict[str, Any]:

@@ -8,13 +8,15 @@ from dask_score import config
 from dask_score.errors import InputError
 from dask_score.sources.base import FeatureSource, SampleSource
 from dask_score.sources.columns import choose_model
-from dask_score.sources.files import digest
+from dask_score.sources.fingerprint import digest
 from dask_score.sources.join import Ids, check_order, join_samples, likely_ids
-from dask_score.sources.parquet_samples import ParquetSamples, is_text
+from dask_score.sources.parquet_samples import ParquetSamples
 from dask_score.sources.staging import stage_samples
 from dask_score.sources.store_input import StoreInput
 from dask_score.sources.table import TableSamples
 from dask_score.sources.table_input import TableInput, load
+from dask_score.sources.text import is_text
+from dask_score.sources.widening import with_stored_codes
 from dask_score.sources.zarr import is_zarr
 from dask_score.storage import Location
 
@@ -69,7 +71,7 @@ def open_inputs(job: config.Job, base: Location, staging: Location, hold_bytes: 
         samples = _hold(samples, model, staging, hold_bytes)
     sides = [left] if shared else [left, right]
     return Inputs(
-        features=features,
+        features=with_stored_codes(features, job.features.missing_value),
         samples=samples,
         responses=responses,
         covariates=covariates,

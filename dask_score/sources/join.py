@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from dask_score.errors import InputError, listing
 from dask_score.sources.columns import Columns, folded
+from dask_score.sources.text import as_labels, as_text
 
 _ID_NAME = re.compile(
     r"(.*[ _.-])?([ei]?id|barcode|accession)|(sample|patient|subject|participant|individual|cell)[ _.-]?(id|name|no)?"
@@ -72,7 +73,7 @@ def likely_ids(
 
 def check_order(features: Ids, samples: Ids, remedy: str, same_name: bool) -> list[str]:
     """Refuse to pair by position where two columns label the same samples in different orders."""
-    left, right = _as_text(features.values), _as_text(samples.values)
+    left, right = _comparable(features.values), _comparable(samples.values)
     if left is None or right is None or not _is_key(left) or not _is_key(right):
         return []
     # One side may have been read as numbers.
@@ -93,17 +94,10 @@ def check_order(features: Ids, samples: Ids, remedy: str, same_name: bool) -> li
     return []
 
 
-def _as_text(values: pa.Array | pa.ChunkedArray) -> pa.Array | None:
+def _comparable(values: pa.Array | pa.ChunkedArray) -> pa.Array | None:
     """The IDs as trimmed text; None for fractions, whose spelling is lost."""
-    if pa.types.is_dictionary(values.type):
-        values = values.cast(values.type.value_type)
-    if pa.types.is_floating(values.type):  # what pandas makes of whole numbers
-        try:
-            values = pc.if_else(pc.is_nan(values), None, values).cast(pa.int64())
-        except pa.ArrowInvalid:
-            return None
-    text = pc.utf8_trim_whitespace(values.cast(pa.large_string()))
-    return text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
+    values = as_labels(values)
+    return None if pa.types.is_floating(values.type) else pc.utf8_trim_whitespace(as_text(values, large=True))
 
 
 def _is_key(ids: pa.Array) -> bool:
@@ -111,9 +105,14 @@ def _is_key(ids: pa.Array) -> bool:
 
 
 def _checked(ids: Ids) -> pa.Array:
-    text = _as_text(ids.values)
+    text = _comparable(ids.values)
     if text is None:
         raise InputError(f"{ids.where}: these IDs are not whole numbers. Store them as text.")
+    if pa.types.is_floating(kind := ids.values.type):
+        # Beyond this a float stands for several whole numbers, so it could match another sample's ID.
+        exact = 2 ** (np.finfo(kind.to_pandas_dtype()).nmant + 1)
+        if (largest := pc.max(pc.abs(ids.values)).as_py() or 0) >= exact:
+            raise InputError(f"{ids.where}: IDs such as {largest:.0f} lose digits as floats. Store them as text.")
     if (row := pc.index(pc.equal(text.fill_null(""), ""), True).as_py()) >= 0:
         raise InputError(f"{ids.where}: row {row + 1:,} has no ID. Give it one, or remove the row.")
     first = pc.index_in(text, value_set=text).to_numpy()

@@ -10,8 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from dask_score.errors import InputError
-from dask_score.sources.base import TILE_BYTES, FeatureSource, Tile, TileReader, default_names
+from dask_score.sources.base import TILE_BYTES, Tile, TileReader, default_names
 from dask_score.sources.files import describe_file, reading
+from dask_score.sources.widening import StoredFeatures, Widened, all_float16
 from dask_score.storage import Location
 
 _BAND_ROWS = 2**18
@@ -68,7 +69,7 @@ class _NpyReader:
                     yield Tile(rows.start, columns.start, self.file.read(rows, columns))
 
 
-class NpyFeatures(FeatureSource):
+class NpyFeatures(StoredFeatures):
     def __init__(self, location: Location, transpose: bool = False) -> None:
         size = describe_file(location).size
         shape, fortran_order, dtype, offset = _read_header(location)
@@ -87,6 +88,9 @@ class NpyFeatures(FeatureSource):
 
     def names(self, start: int, stop: int) -> pa.Array:
         return default_names(self.positions(start, stop))
+
+    def widened(self) -> Widened:
+        return all_float16(self._file.dtype, self.shape[1])
 
     def reader(self, rows: range, columns: range) -> TileReader:
         return _NpyReader(self._file, rows, columns)

@@ -9,11 +9,12 @@ from itertools import groupby
 import numpy as np
 import pyarrow as pa
 
-from dask_score.sources.base import TILE_BYTES, FeatureSource, Tile, TileReader
+from dask_score.sources.base import TILE_BYTES, Tile, TileReader
 from dask_score.sources.files import InputFile
 from dask_score.sources.parquet_file import BUFFER_BYTES, OpenParquet, damaged, open_parquet
 from dask_score.sources.parquet_table import BAND_ROWS, ParquetTable, Run
 from dask_score.sources.tiles import tile_type, tile_values
+from dask_score.sources.widening import StoredFeatures, Widened, runs_of
 
 # Arrow spends several kilobytes on each column of a read, however short it is.
 _WIDEST_TILE = 2048
@@ -83,7 +84,7 @@ def _strips(wanted: np.ndarray, width: int) -> Iterator[slice]:
             yield from (slice(first, min(first + width, stop)) for first in range(start, stop, width))
 
 
-class ParquetFeatures(FeatureSource):
+class ParquetFeatures(StoredFeatures):
     """The numeric columns `names` of the table, which stand at `positions` in the user's file."""
 
     def __init__(self, table: ParquetTable, names: Sequence[str], positions: np.ndarray, form: str = "Parquet") -> None:
@@ -112,6 +113,17 @@ class ParquetFeatures(FeatureSource):
 
     def positions(self, start: int, stop: int) -> np.ndarray:
         return self._positions[start:stop]
+
+    def widened(self) -> Widened:
+        names, widened = self._names.to_pylist(), {}
+        for dtype, kind in (("float16", pa.float16()), ("float32", pa.float32())):
+            if kind.byte_width < self.cell_bytes:
+                marks = np.zeros(len(names), bool)
+                for layout in self._leaves:
+                    marks |= [layout.types[name] == kind for name in names]
+                if marks.any():
+                    widened[dtype] = runs_of(marks)
+        return widened
 
     def reader(self, rows: range, columns: range) -> TileReader:
         table = self._table

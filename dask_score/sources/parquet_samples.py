@@ -13,6 +13,7 @@ from dask_score.sources.files import InputFile
 from dask_score.sources.parquet import read_bands
 from dask_score.sources.parquet_file import open_parquet
 from dask_score.sources.parquet_table import ParquetTable, Run
+from dask_score.sources.text import is_text
 from dask_score.sources.tiles import cast_numbers, is_numeric
 
 
@@ -82,9 +83,3 @@ class ParquetSamples(SampleSource):
             constants = {name: table.partitions[name][number].as_py() for name in folders}
             files.append((table.files[number], runs, leaves[table.layouts[number]], constants))
         return _RowReader(files, rows, pa.schema([self.schema.field(name) for name in columns]))
-
-
-def is_text(kind: pa.DataType) -> bool:
-    if pa.types.is_dictionary(kind):
-        kind = kind.value_type
-    return kind in (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary())

@@ -15,7 +15,8 @@ from dask_score import config
 from dask_score.errors import InputError
 from dask_score.sources.csv import CsvStream, Findings, stream_csv
 from dask_score.sources.csv_header import Header
-from dask_score.sources.files import InputFile, describe_file, digest
+from dask_score.sources.files import InputFile, describe_file
+from dask_score.sources.fingerprint import digest
 from dask_score.sources.parquet_file import open_parquet
 from dask_score.sources.parquet_samples import ParquetSamples
 from dask_score.sources.parquet_table import BAND_ROWS, ParquetTable

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from functools import cached_property
 
 from dask_score import config
-from dask_score.sources.base import FeatureSource, SampleSource
+from dask_score.sources.base import SampleSource
 from dask_score.sources.columns import Columns
 from dask_score.sources.join import Ids
+from dask_score.sources.widening import StoredFeatures
 from dask_score.sources.zarr import ZarrInput, ZarrSamples, open_zarr, open_zarr_samples
 from dask_score.sources.zarr_nodes import open_root
 from dask_score.storage import Location, is_url
@@ -55,7 +56,7 @@ class StoreInput:
 
     def features(
         self, spec: config.Features, reserved: Sequence[str], model: Sequence[str], ids: Sequence[str]
-    ) -> FeatureSource:
+    ) -> StoredFeatures:
         # Only a converted table holds responses among its features: a gene may well share its name with one.
         store = self._open(reserved) if self._is_converted else self._store
         self.facts.append(store.fingerprint)

@@ -9,18 +9,21 @@ import pyarrow as pa
 
 from dask_score import config
 from dask_score.errors import InputError, listing
-from dask_score.sources.base import FeatureSource, SampleSource
-from dask_score.sources.columns import Columns, choose_features
+from dask_score.sources.base import SampleSource
+from dask_score.sources.columns import Columns
 from dask_score.sources.csv import Findings, stream_csv
 from dask_score.sources.csv_header import read_header
+from dask_score.sources.feature_choice import KeptColumns, choose_features
 from dask_score.sources.files import InputFile, list_files
 from dask_score.sources.join import Ids
 from dask_score.sources.parquet import ParquetFeatures
-from dask_score.sources.parquet_samples import ParquetSamples, is_text
+from dask_score.sources.parquet_samples import ParquetSamples
 from dask_score.sources.parquet_table import ParquetTable
 from dask_score.sources.staging import stage_csv, staged_findings
 from dask_score.sources.table import TableSamples
+from dask_score.sources.text import is_text
 from dask_score.sources.tiles import is_numeric
+from dask_score.sources.widening import StoredFeatures
 from dask_score.storage import Location
 
 # How many times larger than its file a CSV may become in memory: compressed, and with "0," as a float64.
@@ -99,13 +102,15 @@ class TableInput:
 
     def features(
         self, spec: config.Features, reserved: Sequence[str], model: Sequence[str], ids: Sequence[str]
-    ) -> FeatureSource:
+    ) -> StoredFeatures:
         """The numeric columns that the job chooses. The `model` and `ids` columns will be asked for later."""
         own_id = self.find_id(spec.id)
         reserved = [*reserved, *self.labels, *([own_id] if own_id else [])]
-        positions = choose_features(self.columns.names, spec.include, spec.exclude, reserved, self.where)
+        every = KeptColumns(len(self.columns.names), pa.array(self.columns.names, pa.string()))
+        chosen = choose_features(every, spec.include, spec.exclude, reserved, self.where, self.warnings)
+        positions = chosen.positions(0, len(chosen))
         names = [self.columns.names[position] for position in positions.tolist()]
-        table = self._prepare({*names, *model, *ids}, [name for name in ids if name not in set(names)])
+        table = self._prepare({*names, *model, *ids}, [name for name in ids if name not in names])
         usable = np.array([is_numeric(table.types[name]) and name not in table.partitions for name in names])
         kept = [name for name, use in zip(names, usable, strict=True) if use]
         skipped = [name for name, use in zip(names, usable, strict=True) if not use]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import codecs
-import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -14,9 +13,11 @@ import pyarrow.compute as pc
 
 from dask_score.errors import InputError, listing
 from dask_score.sources.anndata import SparseFeatures, open_sparse
-from dask_score.sources.base import FeatureSource, default_names
+from dask_score.sources.base import default_names
+from dask_score.sources.feature_choice import KeptColumns, choose_features
+from dask_score.sources.text import as_text
+from dask_score.sources.widening import StoredFeatures
 from dask_score.sources.zarr_array import open_array
-from dask_score.sources.zarr_columns import KeptColumns, keep_columns
 from dask_score.sources.zarr_dense import DenseFeatures, DenseMatrix, open_dense
 from dask_score.sources.zarr_inventory import Inventory
 from dask_score.sources.zarr_layout import (
@@ -30,7 +31,7 @@ from dask_score.sources.zarr_layout import (
 )
 from dask_score.sources.zarr_nodes import Node, is_zarr, open_root
 from dask_score.sources.zarr_samples import ZarrSamples, open_zarr_samples
-from dask_score.sources.zarr_vectors import Vector, as_text, open_vector
+from dask_score.sources.zarr_vectors import Vector, open_vector
 from dask_score.storage import Location
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ Labels = Callable[[], pa.Array]
 
 @dataclass(frozen=True)
 class ZarrInput:
-    features: FeatureSource
+    features: StoredFeatures
     ids: Labels | None  # reads the samples' IDs as text: those of `features.id`, or else the store's own
     fingerprint: str
     warnings: list[str]
@@ -73,13 +74,15 @@ def open_zarr(
     every = KeptColumns(matrix.shape[1], stored_names)
     read_ids = store.labels("id", spec.id, ids)
     reserved = [*reserved, spec.id] if spec.id and root.conversion else reserved
-    columns = keep_columns(every, spec.include, spec.exclude, reserved, location)
-    inventory.note(spec.transpose, None if columns.kept is None else hashlib.sha256(columns.kept.data).hexdigest())
+    columns = choose_features(every, spec.include, spec.exclude, reserved, location, inventory.warnings)
+    inventory.note(spec.transpose, None if columns.kept is None else columns.kept.data)
 
     kind = f"{'AnnData in ' if is_anndata(root) else ''}Zarr {node.document.get('zarr_format')}"
-    features: FeatureSource
+    features: StoredFeatures
     if isinstance(matrix, DenseMatrix):
-        features = DenseFeatures(matrix, columns, kind)
+        features = DenseFeatures(
+            matrix, columns, kind, {} if spec.transpose else (root.conversion or {}).get("widened", {})
+        )
     else:
         features = SparseFeatures(matrix, columns, kind)
     return ZarrInput(features, read_ids, inventory.fingerprint, inventory.warnings, read_names is not None)
@@ -106,7 +109,7 @@ class _Store:
             and name in (table := open_zarr_samples(self.root.location)).schema.names
         ):
             reader = table.reader(range(table.rows), [name])
-            return lambda: as_text(pa.concat_tables(reader())[name].combine_chunks())
+            return lambda: as_text(pa.concat_tables(reader())[name])
         if file is None or not file.exists():
             arrays = [] if self.root.is_array else list(named_columns(frame(self.root, self.path, axis) or self.root))
             raise InputError(
@@ -115,7 +118,7 @@ class _Store:
             )
         lines = read_lines(file, self.spec.encoding)
         self._check_count(key, axis, len(lines), file)
-        self.inventory.note(key, hashlib.sha256(file.read()).hexdigest(), self.spec.encoding)
+        self.inventory.note(key, file.read(), self.spec.encoding)
         return lambda: lines
 
     def _own_labels(self, key: str, axis: int) -> Labels | None:

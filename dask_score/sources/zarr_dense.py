@@ -7,13 +7,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
 
 from dask_score.errors import InputError
-from dask_score.sources.base import TILE_BYTES, FeatureSource, Tile, TileReader
+from dask_score.sources.base import TILE_BYTES, Tile, TileReader
+from dask_score.sources.feature_choice import KeptColumns
+from dask_score.sources.widening import Widened, all_float16
 from dask_score.sources.zarr_array import ZarrArray
 from dask_score.sources.zarr_codecs import fresh_bytes
-from dask_score.sources.zarr_columns import KeptColumns, Positions
+from dask_score.sources.zarr_columns import MatrixFeatures, Positions
 from dask_score.sources.zarr_inventory import Inventory
 from dask_score.sources.zarr_nodes import Node
 from dask_score.sources.zarr_values import Unpacking, fill_value_is_missing, unpacking
@@ -76,27 +77,21 @@ def open_dense(node: Node, transposed: bool, inventory: Inventory) -> DenseMatri
     return DenseMatrix(array, transposed, unpacking(node, array.dtype, array.fill_value))
 
 
-class DenseFeatures(FeatureSource):
-    def __init__(self, matrix: DenseMatrix, columns: KeptColumns, kind: str) -> None:
-        self._matrix, self._columns = matrix, columns
+class DenseFeatures(MatrixFeatures):
+    def __init__(self, matrix: DenseMatrix, columns: KeptColumns, kind: str, converted: Widened) -> None:
+        """`converted` is what `convert` widened when it wrote the matrix."""
+        super().__init__(matrix.shape[0], columns, converted or all_float16(matrix.array.dtype, columns.stored))
+        self._matrix = matrix
         (rows, stored), (height, width) = matrix.shape, matrix.chunk_shape
         sharded = " in shards" if matrix.array.sharding else ""
         self.description = f"{kind}, {matrix.array.dtype}, chunks of {height:,} × {width:,}{sharded}"
-        self.shape = rows, len(columns)
         self.row_edges = np.append(np.arange(0, rows, height), rows)
         self.column_edges = columns.edges(np.append(np.arange(0, stored, width), stored))
         self.cell_bytes = matrix.unpack.dtype.itemsize
         self.band_rows = min(matrix.chunks_in_tile(1)[0] * height, rows)
 
-    def names(self, start: int, stop: int) -> pa.Array:
-        return self._columns.names(start, stop)
-
-    def positions(self, start: int, stop: int) -> np.ndarray:
-        return self._columns.positions(start, stop)
-
     def reader(self, rows: range, columns: range) -> TileReader:
-        positions = Positions.pack(self.positions(columns.start, columns.stop))
-        return DenseReader(self._matrix, rows, columns.start, positions)
+        return DenseReader(self._matrix, rows, columns.start, self._packed(columns))
 
     def reading_bytes(self, rows: int, columns: int) -> int:
         # The tile being made, the one before it that the caller still holds, and the columns' positions.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import array as packed
 import hashlib
-import json
 import math
 import os
 import re
@@ -15,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dask_score.errors import InputError
+from dask_score.sources.fingerprint import digest, listed_version
 from dask_score.sources.zarr_array import ABSENT, ZarrArray, open_array
 from dask_score.sources.zarr_nodes import METADATA_FILES, Node
 from dask_score.storage import Location
@@ -22,7 +22,6 @@ from dask_score.storage import Location
 # Counting the chunks inside shards costs a read for each shard.
 _MOST_LOCAL_SHARDS = 20_000
 _MOST_REMOTE_SHARDS = 1_000
-_VERSION_FIELDS = ("ETag", "etag", "md5Hash", "generation", "mtime", "LastModified", "last_modified", "created")
 
 
 @dataclass(frozen=True)
@@ -41,14 +40,14 @@ class Inventory:
         self._listings = {} if listings is None else listings
         self.warnings: list[str] = []
         self._absent_chunks = absent_chunks
-        self._digest = hashlib.sha256()
+        self._facts: list[object] = []
 
     @property
     def fingerprint(self) -> str:
-        return self._digest.hexdigest()
+        return digest(self._facts)
 
     def note(self, *facts: object) -> None:
-        self._digest.update(json.dumps(facts, sort_keys=True, default=str).encode())
+        self._facts.append(digest(*facts))
 
     def open(self, node: Node) -> ZarrArray:
         array = open_array(node)
@@ -135,8 +134,7 @@ def _files(folder: Location) -> Iterator[tuple[str, str]]:
         with suppress(PermissionError, NotImplementedError):
             files = folder.retry(lambda: folder.fs.find(root, detail=True))
             for path, facts in files.items():
-                version = next((facts[name] for name in _VERSION_FIELDS if facts.get(name)), "")
-                yield path[len(root) :].lstrip("/"), f"{facts['size']} {version}"
+                yield path[len(root) :].lstrip("/"), f"{facts['size']} {listed_version(facts)}"
 
 
 def _local_files(folder: str, prefix: str) -> Iterator[tuple[str, str]]:

@@ -98,16 +98,3 @@ def _early_categories(node: Node) -> Node | None:
     if not (isinstance(path, str) and path.startswith("__categories/")):
         return None
     return find_node(Location(node.location.url.rpartition("/")[0], node.location.options) / path)
-
-
-def as_text(values: pa.Array) -> pa.Array:
-    """Names or IDs. A whole number reads 12 even where it is stored as a float."""
-    if pa.types.is_dictionary(values.type):
-        values = values.dictionary_decode()
-    if pa.types.is_floating(values.type):
-        values = pa.array(values.to_numpy(zero_copy_only=False), from_pandas=True)
-        try:
-            values = values.cast(pa.int64())
-        except pa.ArrowInvalid:
-            return values.cast(pa.string())
-    return values.cast(pa.string())
