@@ -82,3 +82,11 @@ def test_pairing_by_position_goes_on_where_nothing_speaks_against_it(tmp_path):
 def test_doubtful_pairing_by_position_warns(tmp_path):
     assert "differ" in by_position(tmp_path, "id,y\nr,5\ns,6\n", "id,a\np,1\nq,2\n").warnings[-1]
     assert "nothing but delimiters" in by_position(tmp_path, "y,z\n5,1\n,\n6,1\n", "a\n1\n2\n").warnings[-1]
+
+
+def test_csv_in_hive_folders_is_not_paired_by_position_in_silence(tmp_path):
+    for site, value in (("a", 2), ("b", 1)):
+        (tmp_path / f"x/site={site}").mkdir(parents=True)
+        (tmp_path / f"x/site={site}/part.csv").write_text(f"f,g\n{value},0\n")
+    (tmp_path / "s.csv").write_text("y\n1\n2\n")
+    assert "partitioned by 'site', which reorders its rows" in open_job(tmp_path, "x", "s.csv").warnings[-1]

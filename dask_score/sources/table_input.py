@@ -61,6 +61,7 @@ class TableInput:
         self._table: ParquetTable | None = None
         if not (files := [file for file in files if file.size]):
             raise InputError(f"{self.where}: the file is empty. Check the path, or copy it again.")
+        self._partition_keys = list(dict.fromkeys(key for file in files for key in file.partitions))
         self.is_csv = not files[0].is_parquet()
         if odd := next((file for file in files[1:] if file.is_parquet() == self.is_csv), None):
             raise InputError(
@@ -96,8 +97,8 @@ class TableInput:
     def doubt_about_order(self) -> str | None:
         if self._hollow_rows:
             return f"{self._hollow_rows:,} rows of {self.where} hold nothing but delimiters and were skipped"
-        if self._table is not None and self._table.partitions:
-            return f"{self.where} is partitioned by {listing(self._table.partitions)}, which reorders its rows"
+        if self._partition_keys:
+            return f"{self.where} is partitioned by {listing(self._partition_keys)}, which reorders its rows"
         return None
 
     def features(
