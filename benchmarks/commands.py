@@ -26,17 +26,18 @@ def _python(*arguments: Any) -> None:
     subprocess.run([sys.executable, *map(str, arguments)], check=True, capture_output=True)
 
 
+def _run_again(job: Path) -> None:
+    shutil.rmtree(job.with_name("results"), ignore_errors=True)
+    _python("-m", "dask_score", "run", job)
+
+
 def commands(scratch: Path) -> Iterator[str]:
     tiny = simulate(str(scratch / "tiny"), rows=500, features=20, signals=2)
-
-    def tiny_job() -> None:
-        shutil.rmtree(scratch / "tiny/results", ignore_errors=True)
-        _python("-m", "dask_score", "run", tiny)
 
     imports, usage, job = race(
         partial(_python, "-c", "import dask.array, zarr, numba"),
         partial(_python, "-m", "dask_score", "--help"),
-        tiny_job,
+        partial(_run_again, tiny),
     )
     yield HEADER
     yield row("`--help`", usage.seconds, "`import dask.array, zarr, numba`", imports.seconds, 0.5)
@@ -48,6 +49,10 @@ def commands(scratch: Path) -> Iterator[str]:
     yield row(
         f"the report of 1,000,000 features ({size / 1e3:.0f} kB)", large.seconds, "that of 1,000", small.seconds, 3
     )
+
+    jobs = [simulate(str(scratch / f"wide-{d}"), rows=1000, features=d, format="parquet") for d in (50_000, 5000)]
+    wide, narrow = race(*(partial(_run_again, job) for job in jobs), rounds=3)
+    yield row("a job on Parquet of 1,000 × 50,000", wide.seconds, "1,000 × 5,000", narrow.seconds, 10)
 
     values = np.random.default_rng(5).standard_normal((10_000, 200)).round(6)
     text = pa.BufferOutputStream()

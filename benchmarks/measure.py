@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import shutil
 import statistics
 import subprocess
@@ -31,6 +32,7 @@ def race(*ways: Callable[[], Any], rounds: int = 7, warm: bool = True) -> list[T
     """The median time of each way. They take turns, so that drift in the machine's speed hits them all."""
     seconds: list[list[float]] = [[] for _ in ways]
     results: list[Any] = [None] * len(ways)
+    os.sync()  # so that no write-back of the data just made runs beside the timings
     for _ in range(rounds + warm):
         for index, way in enumerate(ways):
             results[index] = None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,19 @@ def read_parquet(path: Path) -> None:
     )
 
 
+def read_with_zarrs(path: Path) -> None:
+    with zarr.config.set({"codec_pipeline.path": "zarrs.ZarrsCodecPipeline"}):
+        read_zarr(path)
+
+
+def read_with_tensorstore(path: Path) -> None:
+    import tensorstore
+
+    array = tensorstore.open({"driver": "zarr3", "kvstore": {"driver": "file", "path": str(path)}}).result()
+    corners = itertools.product(range(0, ROWS, CHUNKS[0]), range(0, COLUMNS, CHUNKS[1]))
+    on_all_cores(lambda at: array[at[0] : at[0] + CHUNKS[0], at[1] : at[1] + CHUNKS[1]].read().result().size, corners)
+
+
 def formats(scratch: Path) -> Iterator[str]:
     rng = np.random.default_rng(4)
     X = rng.standard_normal((ROWS, COLUMNS), dtype=np.float32)
@@ -64,6 +78,11 @@ def formats(scratch: Path) -> Iterator[str]:
             bare.seconds,
             1.15 + round(memory.seconds / bare.seconds, 2),
         )
+
+        for library, read in (("zarrs", read_with_zarrs), ("tensorstore", read_with_tensorstore)):
+            if find_spec(library):
+                ours, other = race(job(name), partial(read, scratch / name), rounds=5)
+                yield row("", ours.seconds, f"the bare read with {library}", other.seconds)
 
     table = pa.Table.from_arrays(list(X.T), [f"x{j}" for j in range(COLUMNS)])
     pq.write_table(table, scratch / "x.parquet", row_group_size=ROWS // 10)

@@ -68,7 +68,7 @@ def screen_objects(
     )
     check_indexes(X, responses | adjusters)
     warnings: list[str] = []
-    source = open_features(X, warnings)
+    source = open_features(X, gaps.missing_value, warnings)
     samples = open_samples(responses | adjusters, source.shape[0])
 
     found: dict[int, Findings] = {}

@@ -117,7 +117,6 @@ def plan_job(job: Job, base: Location, progress: Progress) -> list[tuple[str, st
     return [
         ("input", _input_line(inputs)),
         *(("response", line) for line in _response_lines(prepared)),
-        *[("covariates", ", ".join(inputs.covariates))] * bool(inputs.covariates),
         ("tests", ", ".join(job.tests)),
         ("workers", f"{executor.description}, {format_bytes(executor.memory)} each"),
         *plan.describe(),
@@ -180,6 +179,7 @@ def run_job(
         with output.publishing(identity) as draft:
             summaries = Results(study.series, inputs.features, parts, scan.plan.layout.strip_names, rule).write(draft)
             watch.lap("results")
+            warnings += records.untested_features(summaries)
             for summary in summaries.values():
                 records.complete_comparison(summary, scan.seconds)
             record = {

@@ -17,6 +17,7 @@ from dask_score.errors import InputError
 
 T = TypeVar("T")
 
+OUTPUT_MARKER = ".dask-score"  # the file that makes a folder ours
 RETRY_DELAYS = (0.2, 0.8, 2.0, 5.0)
 _LASTING_FAULTS = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError)
 _PASSING_LOCAL_ERRNOS = {errno.EIO, errno.ESTALE, errno.EAGAIN, errno.ETIMEDOUT}

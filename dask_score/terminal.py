@@ -12,6 +12,7 @@ from typing import Any
 
 from dask_score.progress import Progress
 
+_FEWEST_FOR_INFLATION = 100  # features; with fewer, λ is mostly noise
 _LOG_SECONDS = 30.0
 _MOST_SERIES, _MOST_WARNINGS, _BEST = 6, 12, 10
 _CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -112,7 +113,9 @@ def _p_value(neg_log10_p: float) -> str:
 
 def _series_lines(name: str, test: str, found: Mapping[str, Any], most: int) -> list[str]:
     others = [f"{count:,} {status}" for status, count in found["status_counts"].items() if status != "ok"]
-    facts = ", ".join([f"λ = {_number(found['inflation'], '.2f')}"] * bool(found["tested"]) + others)
+    facts = ", ".join(
+        [f"inflation λ = {_number(found['inflation'], '.2f')}"] * (found["tested"] >= _FEWEST_FOR_INFLATION) + others
+    )
     rows = [
         (
             row["feature"] if len(row["feature"]) <= 40 else row["feature"][:39] + "…",
@@ -124,7 +127,7 @@ def _series_lines(name: str, test: str, found: Mapping[str, Any], most: int) -> 
     table = aligned([("feature", "estimate", "p", "adjusted", "selected"), *rows]) if rows else []
     return [
         "",
-        f"{name}, {test}: {found['selected']:,} of {found['tested']:,} features selected ({facts})",
+        f"{name}, {test}: {found['selected']:,} of {found['tested']:,} features selected" + f" ({facts})" * bool(facts),
         *(f"  {line}" for line in table),
     ]
 

@@ -39,8 +39,13 @@ def store(tmp_path_factory, request):
     )
     data.raw = data[:, 4:9].copy()
     path = tmp_path_factory.mktemp("anndata")
-    with anndata.settings.override(zarr_write_format=request.param):
+    if hasattr(anndata.settings, "zarr_write_format"):
+        with anndata.settings.override(zarr_write_format=request.param):
+            data.write_zarr(path)
+    elif request.param == 3:
         data.write_zarr(path)
+    else:
+        pytest.skip("this anndata writes only Zarr 3")
     return path
 
 

@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 import threadpoolctl
 from commands import SmallJob
+from distributed import Client, LocalCluster
 
 import dask_score
 from dask_score import InputError, screen
@@ -149,3 +150,18 @@ def test_it_works_where_no_cache_can_be_written(tmp_path):
         [sys.executable, "-c", SCREEN], cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
     )
     assert float(ran.stdout) == pytest.approx(900 * np.corrcoef(np.arange(900), np.arange(900) % 2)[0, 1] ** 2)
+
+
+def test_numbered_and_sparse_pandas_columns():
+    dummies = pd.get_dummies(pd.Series(Z[:, 0] > 0), sparse=True, drop_first=True).set_axis(pd.RangeIndex(1), axis=1)
+    oracle.assert_same(screen(X, pd.DataFrame(Y), covariates=dummies), screen(X, Y, covariates=Z[:, 0] > 0))
+
+
+def test_inside_a_workers_task_it_does_not_wait_for_other_tasks():
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        table = client.submit(screen, X, Y).result(timeout=60)
+    oracle.assert_same(table, screen(X, Y))

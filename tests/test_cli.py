@@ -62,6 +62,7 @@ def test_the_record_holds_the_null_models_and_the_comparison(job, capsys):
     assert found["agreement"] == ((p.score < 0.05) == (p.lrt < 0.05)).mean()
     assert found["rejection_rate"] == (p.score < 0.05).mean() and 0 < found["seconds"] < found["lrt_seconds"]
     assert "agreement at 5%" in ran.out and "1 constant, 1 non_finite" in ran.out
+    assert "Warning: 'x6' could not be tested, because of an infinite value" in ran.err
 
 
 @pytest.mark.parametrize(
@@ -187,3 +188,11 @@ def test_a_terminal_gets_a_progress_bar(job):
             shown += os.read(ours, 4096) or os.read(-1, 1)
     os.close(ours)
     assert process.wait() == 0 and b"100%" in shown and b"/s, " in shown and b" left" in shown
+
+
+def test_covariates_are_described_and_their_pitfalls_warned_of(job, capsys):
+    samples = job.samples.assign(site=["York", "york", "Hull"] * 200, age=job.samples.age.mask(job.samples.index < 90))
+    samples.to_parquet(job.folder / "samples.parquet")
+    ran = command(capsys, "run", job.path, "--set", "covariates=age,site")
+    assert "Covariates: age (a number, 90 missing), site (3 levels)" in ran.err
+    assert "'age' is missing in 90 of 600 samples" in ran.err and "separate levels 'York', 'york'" in ran.err

@@ -130,7 +130,7 @@ def test_ids_keep_their_spelling(tmp_path):
         ("a;b\n1.234;1\n2.500;2\n", "'1.234' is ambiguous"),
         ("a,b\n", "no rows"),
         (CLEAN.encode("cp1252"), "set `encoding: cp1252`"),
-        (gzip.compress(CLEAN.encode() * 9)[:-12], "damaged or cut short"),
+        (gzip.compress(CLEAN.encode() * 9, mtime=0)[:-12], "damaged or cut short"),
         (b"\x93NUMPY\x01\x00", "dask-score convert"),
         (bytes(range(256)), "not Parquet, Zarr or text"),
     ],

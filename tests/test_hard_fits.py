@@ -9,7 +9,8 @@ import pytest
 from oracle import screen
 from scipy import optimize, special, stats
 
-from dask_score import InputError
+import dask_score
+from dask_score import InputError, ScreeningWarning
 from dask_score.engine import blocks
 from dask_score.simulate import draw_response
 from dask_score.stats import expansion, newton
@@ -190,7 +191,49 @@ def test_a_redundant_or_separating_covariate_is_named():
     with pytest.raises(InputError, match="Covariate 'leak' separates the response 'y'"):
         screen(X, y, covariates=frame.assign(leak=y + 0.1 * np.sin(np.arange(len(y)))))
     site = np.where((y == 0) & (np.arange(len(y)) < 30), "small", np.where(np.arange(len(y)) % 2, "east", "west"))
-    with pytest.raises(InputError, match="Covariate 'site=small' separates"):
-        screen(X, y, covariates=frame.assign(site=site))
+    for name in ("small", "a small"):  # also where it sorts first
+        with pytest.raises(InputError, match=f"Covariate 'site={name}' separates"):
+            screen(X, y, covariates=frame.assign(site=np.where(site == "small", name, site)))
     with pytest.raises(InputError, match="Covariate 'age'"):
         screen(X, 2 * Z[:, 0] + 1, "gaussian", covariates=frame)
+
+
+@pytest.mark.parametrize("family", ["gamma", "weibull", "inverse_gaussian", "beta"])
+def test_an_exact_predictor_of_a_continuous_response_is_separated_and_first(family):
+    X, y, _ = oracle.study_data(family)
+    table = screen(np.column_stack([X, special.logit(y) if family == "beta" else np.log(y)]), y, family, "lrt", top_k=1)
+    assert list(table.status) == ["ok", "ok", "ok", "separated"] and list(table.selected) == [False, False, False, True]
+
+
+def test_a_u_shaped_beta_response_at_the_ends_of_its_range():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        y, x = np.clip(rng.beta(0.004, 0.02, 40), 1e-300, 1 - 1e-15), rng.normal(size=40)
+        a, b = stats.beta.fit(y, floc=0, fscale=1)[:2]
+        if b < 0:  # SciPy's own solver has strayed
+            assert screen(x[:, None], y, "beta").status[0] == "ok"
+            continue
+        residual = special.logit(y) - special.digamma(a) + special.digamma(b)
+        want = (x @ residual) ** 2 / (40 * x.var() * (special.polygamma(1, a) + special.polygamma(1, b)))
+        assert screen(x[:, None], y, "beta").statistic[0] == pytest.approx(want, rel=1e-4)
+
+
+def test_a_very_skewed_inverse_gaussian_response_finds_the_best_of_several_maxima():
+    rng = np.random.default_rng(11)
+    X = rng.normal(size=(60, 40))
+    y = rng.wald(np.exp(1 + 2 * X[:, 0]), 1e3)
+    with pytest.warns(ScreeningWarning, match="several maxima"):
+        table = dask_score.screen(X, y, "inverse_gaussian", "lrt")
+    # For a given slope the intercept and the shape have closed forms, so a grid over slopes is the whole likelihood.
+    scales = np.exp(-np.linspace(-6, 6, 2401)[:, None, None] * X.T)
+    deviance = (1 / y).sum() - scales.sum(axis=2) ** 2 / (scales**2 @ y)
+    assert (table.statistic >= 60 * np.log(deviance[1200] / deviance.min(axis=0)) - 1e-6).all()
+
+
+@pytest.mark.parametrize(
+    ("family", "y", "message"),
+    [("negative_binomial", np.arange(50) * 10**10, "below 10⁹"), ("gamma", 1 + 1e-9 * np.arange(50), "varies by less")],
+)
+def test_a_response_that_would_cost_its_family_its_digits_is_refused(family, y, message):
+    with pytest.raises(InputError, match=message):
+        screen(np.eye(50, 1), y, family)

@@ -1,5 +1,6 @@
 """Gaps in features and in responses, and many responses in one pass."""
 
+import dask.dataframe as dd
 import numpy as np
 import oracle
 import pandas as pd
@@ -160,3 +161,29 @@ def test_a_covariate_that_is_constant_for_one_response_is_left_out_for_it():
     with pytest.warns(ScreeningWarning, match="covariate 'male' is redundant"):
         table = loud_screen(X, np.where(male, y, np.nan), covariates={"male": male})
     assert_same(table, screen(X[male], y[male]))
+
+
+@pytest.mark.parametrize("outlier", [1e7, 1e9])
+@pytest.mark.parametrize("adjusted", [False, True])
+def test_drop_where_a_gap_holds_an_outlier_of_the_response(outlier, adjusted):
+    X, y, Z = oracle.study_data("gaussian")
+    X[0], y[0], tests = np.nan, outlier, ["score", "lrt", "pearson"]
+    got = screen(X, y, "gaussian", tests, Z if adjusted else None)
+    assert_same(got, screen(X[1:], y[1:], "gaussian", tests, Z[1:] if adjusted else None), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda X: pd.DataFrame(X.astype("float32")).assign(whole=np.arange(len(X))),
+        lambda X: pd.DataFrame(X).astype("Float32"),
+        lambda X: dd.from_pandas(pd.DataFrame(X.astype("float32")).assign(whole=np.arange(len(X))), npartitions=2),
+        lambda X: X.astype("float16"),
+        lambda X: X.astype(">f4"),
+        lambda X: np.ma.array(X.astype("float32")),
+    ],
+)
+def test_a_code_is_found_in_narrow_floats_that_are_read_as_wider_ones(wrap):
+    X, y, _ = oracle.study_data("binomial")
+    X = with_gaps(np.round(X * 8) / 8, y)
+    assert_same(screen(wrap(np.nan_to_num(X, nan=-999.9)), y, missing_value=-999.9)[:3], screen(X, y))

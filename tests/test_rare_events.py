@@ -77,7 +77,7 @@ def test_few_events_against_a_sparse_or_skewed_feature_are_warned_of():
     x, y = one_case_in_five_carriers()
     normal = np.random.default_rng(2).normal(size=(len(y), 5))
     for features in (x, sparse.csr_array(x), np.exp(2 * normal[:, :1])):
-        assert "against 1 sparse or skewed features" in cautions(features, y)
+        assert "against 1 sparse or skewed feature," in cautions(features, y)
     assert "Use the saddlepoint test" in cautions(x, y)
     assert cautions(x, y, tests="saddlepoint") == ""
     assert "sparse or skewed" not in cautions(normal, y)
@@ -99,3 +99,18 @@ def test_few_samples_are_warned_of():
 def test_a_sound_study_gets_no_warning(family):
     rng = np.random.default_rng(4)
     assert cautions(rng.normal(size=(3000, 5)), draw_response(family, np.zeros(3000), rng), family) == ""
+
+
+@pytest.mark.parametrize(
+    ("family", "draw"),
+    [
+        ("binomial", lambda rng, n: rng.random(n) < 0.09),
+        ("poisson", lambda rng, n: rng.poisson(0.1, n)),
+        ("negative_binomial", lambda rng, n: rng.negative_binomial(0.02, 0.02, n)),
+        ("gamma", lambda rng, n: rng.gamma(0.1, size=n)),
+        ("exponential", lambda rng, n: rng.exponential(size=n)),
+    ],
+)
+def test_any_skewed_response_against_rare_features_is_warned_of(family, draw):
+    rng = np.random.default_rng(5)
+    assert "sparse or skewed" in cautions(rng.random((2000, 20)) < 0.003, draw(rng, 2000), family)

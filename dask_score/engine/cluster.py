@@ -16,7 +16,7 @@ from dask_score.config import Cluster
 from dask_score.engine import jobqueue
 from dask_score.engine.dasksetup import LOCAL_SETTINGS, http_options, tls_security
 from dask_score.engine.forking import shielded_from_ctrl_c
-from dask_score.engine.resources import granted_cores, granted_memory
+from dask_score.engine.resources import granted_cores, granted_memory, in_worker_task
 from dask_score.errors import InputError, RunError, listing
 from dask_score.storage import Location, redact
 
@@ -92,7 +92,8 @@ async def _first_unseen(probes: list[Location]) -> str | None:
 
 
 def _active_client() -> Client | None:
-    if "distributed" not in sys.modules:
+    # A task that waited for tasks of its own would hold the thread that they need.
+    if "distributed" not in sys.modules or in_worker_task():
         return None
     from distributed import Client
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
+import unicodedata
+from collections import Counter, defaultdict
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from dask_score.errors import InputError, listing
+from dask_score.sources.text import is_text
 from dask_score.stats.design import Covariate
 from dask_score.stats.families import FAMILIES
 from dask_score.stats.model import Response
@@ -20,11 +22,6 @@ from dask_score.stats.steps import Band, SampleStep
 MOST_COVARIATE_LEVELS = 1000
 MOST_RESPONSE_LEVELS = 100
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
-
-
-def is_text(kind: pa.DataType) -> bool:
-    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    return pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
 
 
 def _plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -149,10 +146,11 @@ def response_levels(name: str, family: str, event: str | None, profile: Profile,
                 "Choose a family for counts or measurements, such as poisson or gaussian."
             )
         rarest_first = sorted(profile.levels, key=lambda pair: pair[1])
-        shown = ", ".join(f"{level_name(level, kind)!r} ({count:,})" for level, count in rarest_first[:6])
+        shown = ", ".join(f"{level_name(level, kind)!a} ({count:,})" for level, count in rarest_first[:6])
         raise InputError(
             f"Response {name!r} is binomial but has {len(levels)} levels: {shown}{', ...' * (len(levels) > 6)}. "
-            "Leave missing values empty and spell each level one way, or use the multinomial family."
+            "Leave missing values empty and spell each level one way, or use another family, such as "
+            f"{'multinomial' if is_text(kind) or len(levels) < 10 else 'gaussian or poisson'}."
         )
     if event is None:
         return tuple(levels)
@@ -207,3 +205,24 @@ def checked_covariates(
         )
     levels = tuple(sorted(level for level, _ in profile.levels))
     return [Covariate(name, f"{name}={level_name(level, kind)}", code) for code, level in enumerate(levels)], levels
+
+
+def describe_covariates(profiles: dict[str, Profile], rows: int, warnings: list[str]) -> list[str]:
+    """A note on how each covariate is read. Gaps that cost many samples, and levels that look alike, are warned of."""
+    kinds = []
+    for name, profile in profiles.items():
+        gaps = rows - profile.count
+        kind = f"{len(profile.levels)} levels" if profile.levels else "a number"
+        kinds.append(f"{name} ({kind}{f', {gaps:,} missing' * bool(gaps)})")
+        if gaps > 0.1 * rows:
+            warnings.append(
+                f"Covariate {name!r} is missing in {gaps:,} of {rows:,} samples, which are left out of every test."
+            )
+        spellings = defaultdict(list)
+        for level, _ in profile.levels:
+            spellings[unicodedata.normalize("NFKC", str(level)).casefold().strip()].append(level)
+        if alike := next((levels for levels in spellings.values() if len(levels) > 1), None):
+            warnings.append(
+                f"Covariate {name!r} has the separate levels {listing(alike)}. If they are one, spell it one way."
+            )
+    return [f"Covariates: {', '.join(kinds[:20])}{', ...' * (len(kinds) > 20)}"] if kinds else []

@@ -25,7 +25,18 @@ from dask_score.stats.steps import Program, Step
 from dask_score.stats.study import Series, Study
 
 _BLOCK_CELLS = 2**22  # responses, covariates and what is derived from them, in one task
-_UNLIKELY_EVENTS = {"control", "controls", "ctrl", "healthy", "normal", "unaffected", "survived", "good", "stayed"}
+_UNLIKELY_EVENTS = {
+    "control",
+    "controls",
+    "ctrl",
+    "healthy",
+    "normal",
+    "unaffected",
+    "survived",
+    "good",
+    "stayed",
+    "remission",
+}
 
 
 @dataclass(frozen=True)
@@ -135,7 +146,7 @@ def prepare(request: Request, samples: SampleSource, executor: Executor, checkpo
             if family == "binomial" and event is None and level_names[name][1].strip().lower() in _UNLIKELY_EVENTS:
                 notes.append(
                     f"{name}: the event is {level_names[name][1]!r}, because it sorts last. "
-                    f"For estimates with the other sign, set `event: {level_names[name][0]}`."
+                    f"For the other sign, write `{name}: {{family: binomial, event: {level_names[name][0]}}}`."
                 )
         responses[name, family] = coding.checked_response(name, family, profile, kinds[name])
         if "pearson" in tests[name] and name in categorical:
@@ -147,6 +158,8 @@ def prepare(request: Request, samples: SampleSource, executor: Executor, checkpo
         covariates, found = coding.checked_covariates(name, profiles[name], kinds[name])
         candidates += covariates
         levels |= {name: found} if found else {}
+
+    notes += coding.describe_covariates({name: profiles[name] for name in request.covariates}, samples.rows, warnings)
 
     decode = coding.Coding(levels)
     shared = tuple(name for name in request.covariates if profiles[name].count < samples.rows)
@@ -189,7 +202,8 @@ def _fit_designs(
     fits = dict(zip(sets, passes.run("design", errands, decode), strict=True))
     if fits[shared].count <= fits[shared].design.width + 2:
         raise InputError(
-            f"Only {fits[shared].count:,} samples have every covariate, too few for {listing(request.covariates)}. "
+            f"{listing(request.covariates)} make {fits[shared].design.width:,} columns or more, too many for the "
+            f"{fits[shared].count:,} samples that have them all. "
             "Use fewer covariates, or ones with fewer levels or gaps."
         )
     for label, others in fits[shared].redundant[:1]:

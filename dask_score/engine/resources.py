@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -13,7 +14,14 @@ _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _CORE_VARIABLES = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "PBS_NUM_PPN", "NSLOTS", "LSB_DJOB_NUMPROC")
 
 
+def in_worker_task() -> bool:
+    """Whether this thread is running a task of a `distributed` worker."""
+    return hasattr(getattr(sys.modules.get("distributed.utils"), "thread_state", None), "key")
+
+
 def granted_cores() -> int:
+    if in_worker_task():
+        return 1
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     for folder in _cgroup_folders("cpu"):
         quota = _numbers(folder / "cpu.max") or _numbers(folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us")

@@ -86,6 +86,8 @@ def _parse_override(override: str) -> tuple[Key, Any]:
         key = ("responses", *filter(None, response.groups()))
     if text.startswith(("[", "{", "'", '"')):
         return key, read_yaml(os.fsencode(text), f"--set {name}", key)[0]
+    if name in ("covariates", "features.include", "features.exclude") and "," in text:
+        return key, [part.strip() for part in text.split(",")]
     return key, scalar(text, key)
 
 

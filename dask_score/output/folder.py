@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from dask_score.errors import InputError, RunError, listing
-from dask_score.storage import Location
+from dask_score.storage import OUTPUT_MARKER, Location
 
 FORMAT_VERSION = 1
 RESULTS, RESULTS_FILE, SELECTED, RECORD, REPORT = (
@@ -23,7 +23,7 @@ RESULTS, RESULTS_FILE, SELECTED, RECORD, REPORT = (
     "run.json",
     "report.html",
 )
-_MARKER, _LOCK, _IDENTITY, _REFUSED = ".dask-score", ".lock", "job.json", "refused"
+_LOCK, _IDENTITY, _REFUSED = ".lock", "job.json", "refused"
 _HARMLESS = {"batch", _LOCK, ".DS_Store", "Thumbs.db", "lost+found", ".gitkeep", ".keep"}
 _LEASE_SECONDS = 60.0
 
@@ -36,7 +36,7 @@ class OutputFolder:
         """The run.json of a finished run."""
         record = self._read_json(self.location / RECORD)
         if record is None or "format_version" not in record:
-            if (self.location / _MARKER).exists():
+            if (self.location / OUTPUT_MARKER).exists():
                 raise InputError(f"{self.location} holds no finished run. Run its job to the end first.")
             raise InputError(
                 f"{self.location} is not an output folder of dask-score: it has no run.json. Name a job's `output`."
@@ -64,8 +64,8 @@ class OutputFolder:
         if self.location.is_local and os.path.isfile(self.location.path):
             raise InputError(f"The output {self.location} is a file. Set `output` to a folder.")
         names = self.location.children()
-        if _MARKER in names:
-            self._checked({"format_version": 0} | (self._read_json(self.location / _MARKER) or {}))
+        if OUTPUT_MARKER in names:
+            self._checked({"format_version": 0} | (self._read_json(self.location / OUTPUT_MARKER) or {}))
             return True
         # A copy made with * loses the marker.
         if "job_key" in (record := self._read_json(self.location / RECORD) or {}):
@@ -83,7 +83,7 @@ class OutputFolder:
         try:
             marked, existed = self.check_is_ours(), self.location.exists()
             if not marked:
-                (self.location / _MARKER).write(json.dumps({"format_version": FORMAT_VERSION}).encode())
+                (self.location / OUTPUT_MARKER).write(json.dumps({"format_version": FORMAT_VERSION}).encode())
         except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
             reason = error.strerror or type(error).__name__
             raise InputError(

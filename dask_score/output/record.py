@@ -13,6 +13,7 @@ import numpy as np
 
 from dask_score import __version__
 from dask_score.engine.prepare import Prepared
+from dask_score.errors import listing
 from dask_score.stats.model import NullModel
 
 
@@ -49,6 +50,21 @@ def complete_comparison(summary: Mapping[str, Any], task_seconds: Mapping[str, f
         for prefix, name in (("", test), ("lrt_", "lrt")):
             measures[f"{prefix}rejection_rate"] = summary["tests"][name]["rejection_rate"]
             measures[f"{prefix}seconds"] = shared + task_seconds.get(name, 0.0)
+
+
+def untested_features(summaries: Mapping[str, Any]) -> list[str]:
+    """A warning for each status that may hide a real association, from the series that has most of it."""
+    causes = {
+        "non_finite": "an infinite value. Make such values missing, or transform the feature",
+        "not_converged": "a fit that did not converge. The score test needs no fit",
+    }
+    series, warnings = [test for summary in summaries.values() for test in summary["tests"].values()], []
+    for status, cause in causes.items():
+        worst = max(series, key=lambda test: test["status_counts"].get(status, 0))
+        if count := worst["status_counts"].get(status):
+            names = listing(worst["examples"][status]) + f" and {count - 3:,} more" * (count > 3)
+            warnings.append(f"{names} could not be tested, because of {cause}.")
+    return warnings
 
 
 def versions() -> dict[str, str]:

@@ -18,7 +18,7 @@ from dask_score.output.parts import Parts
 from dask_score.output.table import SCHEMA, result_rows
 from dask_score.sources.base import FeatureSource
 from dask_score.stats import selection
-from dask_score.stats.outcome import STATUS_NAMES, Outcome
+from dask_score.stats.outcome import STATUS_NAMES, Outcome, Status
 from dask_score.stats.study import Series
 from dask_score.storage import Location
 
@@ -26,6 +26,7 @@ _PIECE_ROWS = 2**18
 _BATCH_ROWS = 2**20  # several series are read from the parts together while they have no more rows than this
 # run.json lists the best features: many for the responses that the report may show in detail, and a few for the rest.
 _BEST, _FEW_BEST, _STRONGEST_RESPONSES = 100, 5, 20
+_WORTH_NAMING = (Status.NON_FINITE, Status.NOT_CONVERGED)
 _TEXT = ["response", "test", "status"]
 
 
@@ -89,15 +90,20 @@ class Results:
         p_adjusted, selected = selection.select(strength, self.rule, series.model.count)
         best, best_rows = selection.best(strength, _BEST), []
         statuses, first = np.zeros(len(STATUS_NAMES), dtype=int), 0
+        examples: dict[str, list[str]] = {}
         for outcome in outcomes:
             table = result_rows(series, self.features, first, outcome, p_adjusted, selected)
             writer.write_table(table, _PIECE_ROWS)
             chosen.append(table.filter(table["selected"]))
             best_rows.append(table.take(best[(best >= first) & (best < first + len(table))] - first))
+            for status in _WORTH_NAMING:
+                names = table["feature"].take(np.flatnonzero(outcome.status == status)[:3]).to_pylist()
+                examples[STATUS_NAMES[status]] = (examples.get(STATUS_NAMES[status], []) + names)[:3]
             statuses += np.bincount(outcome.status, minlength=len(statuses))
             first += len(table)
         return {
             "status_counts": {name: int(count) for name, count in zip(STATUS_NAMES, statuses, strict=True) if count},
+            "examples": {status: names for status, names in examples.items() if names},
             "tested": int(np.count_nonzero(~np.isnan(strength))),
             "selected": int(np.count_nonzero(selected)),
             "threshold": float(strength[selected].min()) if selected.any() else None,

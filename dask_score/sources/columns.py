@@ -107,6 +107,8 @@ class Columns:
 
     def unknown(self, name: str, key: str) -> InputError:
         hint = suggestion(name, self.names) or f" Its columns are {listing(self.names, 8)}."
+        if key == "features.id":
+            hint += " If its rows are features, use `dask-score convert --transpose`, and leave `features.id` out."
         return InputError(f"{key}: {self.where} has no column {name!r}.{hint}")
 
     def unmatched(self, pattern: str, key: str, reserved: Collection[str] = ()) -> InputError:

@@ -13,13 +13,11 @@ from urllib.parse import unquote
 
 from dask_score.errors import InputError, suggestion
 from dask_score.sources.fingerprint import ends_digest, listed_version
-from dask_score.storage import Location, redact
+from dask_score.storage import OUTPUT_MARKER, Location, redact
 
 _PARQUET_NAME = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
 _CSV_NAME = re.compile(r"\.(csv|tsv)(\.(gz|bgz|bz2|xz|zst|lz4|zip))?$", re.IGNORECASE)
 _SIDE_FILE = re.compile(r"\.(crc|json|md|txt|log|ya?ml)$|\$folder\$$|^(readme|licen[sc]e)$", re.IGNORECASE)
-# An output folder holds this file.
-_OUTPUT_MARKER = ".dask-score"
 
 
 @dataclass(frozen=True)
@@ -138,11 +136,11 @@ def _output_folders(
     folders = {f"{root}/{label[: slash.end()]}" for label in labels for slash in re.finditer("/", label)}
 
     def is_output(folder: str) -> bool:
-        if folder + _OUTPUT_MARKER in found:
+        if folder + OUTPUT_MARKER in found:
             return True
         # A glob does not list the marker. Hive folders may number thousands, so they are not asked.
         ask = is_glob and "=" not in posixpath.basename(folder[:-1])
-        return ask and location.retry(lambda: location.fs.exists(folder + _OUTPUT_MARKER))
+        return ask and location.retry(lambda: location.fs.exists(folder + OUTPUT_MARKER))
 
     return tuple(filter(is_output, folders))
 

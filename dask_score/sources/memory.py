@@ -15,6 +15,7 @@ import pyarrow as pa
 
 from dask_score.errors import InputError, listing
 from dask_score.sources.base import TILE_BYTES, FeatureSource, Tile, TileReader, default_names
+from dask_score.sources.widening import StoredFeatures, Widened, all_float16, runs_of, with_stored_codes
 
 _BAND_ROWS = 2**16
 
@@ -41,9 +42,10 @@ def _tile_values(piece: Any) -> Any:
         plain = all(isinstance(dtype, np.dtype) for dtype in piece.dtypes) and piece.dtypes.nunique() == 1
         piece = piece.to_numpy() if plain else piece.to_numpy(float, na_value=np.nan)
     elif isinstance(piece, np.ma.MaskedArray):
-        piece = np.ma.filled(piece.astype(float), np.nan)
+        piece = np.ma.filled(piece if piece.dtype.kind == "f" else piece.astype(float), np.nan)
     piece = np.asarray(piece)
-    return piece if _is_readable(piece.dtype) else piece.astype(float)
+    native = piece.dtype.newbyteorder("=")
+    return piece.astype(native if _is_readable(native) else float, copy=False)
 
 
 def _canonical(matrix: Any) -> Any:
@@ -125,7 +127,7 @@ class _ZarrReader:
                 yield Tile(top, left, _tile_values(piece))
 
 
-class _Features(FeatureSource):
+class _Features(StoredFeatures):
     row_edges: np.ndarray | None = None
     column_edges: np.ndarray | None = None
     band_rows = _BAND_ROWS
@@ -135,6 +137,10 @@ class _Features(FeatureSource):
     def __init__(self, data: Any, shape: Sequence[int], cell_bytes: float) -> None:
         self.data, self.shape, self.cell_bytes = data, (int(shape[0]), int(shape[1])), cell_bytes
         self.description = type(data).__name__
+        self.narrow_floats: Widened = {}
+
+    def widened(self) -> Widened:
+        return self.narrow_floats
 
     def names(self, start: int, stop: int) -> pa.Array:
         return default_names(np.arange(start, stop)) if self.labels is None else self.labels[start:stop]
@@ -228,22 +234,25 @@ def _frame_features(frame: Any, warnings: list[str]) -> _Features:
         source = _Lazy(grid, [lengths, [len(kept)]], 8)
     else:
         source = _InMemory(frame, frame.shape, 8)
+    types = np.array([str(dtype).lower() for dtype in frame.dtypes], dtype=str)
+    source.narrow_floats = {name: runs_of(np.char.find(types, name) >= 0) for name in ("float16", "float32")}
     source.labels, source.kept = pa.array(names[kept].tolist(), pa.string()), kept
     return source
 
 
-def open_features(data: Any, warnings: list[str]) -> FeatureSource:
+def open_features(data: Any, missing_value: float | None, warnings: list[str]) -> FeatureSource:
     if isinstance(data, pa.Table):
         data = data.to_pandas()
     if hasattr(data, "columns") and hasattr(data, "iloc"):
         source = _frame_features(data, warnings)
     else:
         source = _array_features(data)
+        source.narrow_floats = all_float16(np.dtype(getattr(data, "dtype", float)), source.shape[1])
     if 0 in source.shape:
         raise InputError(
             f"X has {source.shape[0]:,} samples and {source.shape[1]:,} numeric features, so there is nothing to test."
         )
-    return source
+    return with_stored_codes(source, missing_value)
 
 
 def _array_features(data: Any) -> _Features:

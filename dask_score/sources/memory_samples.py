@@ -23,13 +23,16 @@ def columns_of(data: Any, role: str, prefix: str) -> dict[str, Any]:
     """The one-dimensional columns of `y` or `covariates`, by name."""
     if data is None:
         return {}
+    if isinstance(data, str):
+        raise InputError(f"{role} must be the values, not a column's name. Pass frame[{data!r}].")
     if isinstance(data, pa.Table):
         data = data.to_pandas()
     if isinstance(data, Mapping) or (hasattr(data, "columns") and hasattr(data, "iloc")):
         keys = list(data.keys() if isinstance(data, Mapping) else data.columns)
         if len({*map(str, keys)}) < len(keys):
             raise InputError(f"{role} has two columns of one name, among {listing(keys)}. Rename them.")
-        return {str(key): data[key] for key in keys}
+        numbered = isinstance(getattr(data, "columns", None), pd.RangeIndex)
+        return {prefix * numbered + str(key): data[key] for key in keys}
     if not hasattr(data, "ndim") or isinstance(data, np.matrix) or type(data).__module__.startswith("zarr."):
         # As objects, so that a list of words keeps its None and NaN as gaps.
         data = np.array(data, dtype=object) if isinstance(data, list | tuple) else np.asarray(data)
@@ -62,6 +65,8 @@ def check_indexes(features: Any, columns: Mapping[str, Any]) -> None:
 
 def _as_arrow(values: Any, name: str) -> pa.Array:
     try:
+        if isinstance(getattr(values, "dtype", None), pd.SparseDtype):
+            values = np.asarray(values)
         if isinstance(values, np.ndarray) and values.dtype.kind in "iuf":
             values = values if values.dtype.isnative and values.dtype.itemsize in (4, 8) else values.astype(float)
             return pa.array(values)
@@ -142,7 +147,7 @@ def open_samples(columns: Mapping[str, Any], rows: int) -> SampleSource:
     for name, column in {**eager, **lazy}.items():
         if len(column) != rows:
             raise InputError(
-                f"X has {rows:,} samples but {name!r} has {len(column):,}. Give one value for each row of X."
+                f"X has {rows:,} samples but {name!r} has {len(column):,}. Give its values, one for each row of X."
             )
     if lazy and rows > _EAGER_ROWS:
         return _LazySamples(eager, lazy)

@@ -7,7 +7,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
+import dask
 import numpy as np
 import pyarrow as pa
 
@@ -18,7 +20,7 @@ Widened = dict[str, list[list[int]]]
 
 
 class StoredFeatures(FeatureSource):
-    """Features in files."""
+    """Features whose tiles may have a wider type than they are stored in."""
 
     def widened(self) -> Widened:
         return {}
@@ -55,7 +57,7 @@ class _Blanked(FeatureSource):
         self._source, self._codes = source, codes
         self.description, self.shape = source.description, source.shape
         self.row_edges, self.column_edges = source.row_edges, source.column_edges
-        self.cell_bytes, self.band_rows = source.cell_bytes, source.band_rows
+        self.cell_bytes, self.band_rows, self.in_memory = source.cell_bytes, source.band_rows, source.in_memory
 
     def names(self, start: int, stop: int) -> pa.Array:
         return self._source.names(start, stop)
@@ -65,7 +67,9 @@ class _Blanked(FeatureSource):
 
     def reader(self, rows: range, columns: range) -> TileReader:
         codes = [(code, np.packbits(marks[columns.start : columns.stop])) for code, marks in self._codes]
-        return _BlankingReader(self._source.reader(rows, columns), columns.start, codes)
+        read = self._source.reader(rows, columns)
+        wrap: Any = dask.delayed(_BlankingReader) if dask.is_dask_collection(read) else _BlankingReader
+        return wrap(read, columns.start, codes)
 
     def reading_bytes(self, rows: int, columns: int) -> int:
         return self._source.reading_bytes(rows, columns) + 2 * TILE_BYTES
@@ -88,6 +92,5 @@ class _BlankingReader:
                 if not isinstance(values, np.ndarray):  # a sparse matrix has one type for all its features
                     values.data = np.where(values.data == code, np.nan, values.data)
                 elif (gaps := (values == code) & own).any():
-                    values = values if values.flags.writeable else values.copy("K")
-                    values[gaps] = np.nan
+                    values = np.where(gaps, np.nan, values)  # a copy, since the tile may be the caller's own array
             yield Tile(tile.row, tile.column, values)

@@ -179,7 +179,10 @@ def read_lines(file: Location, encoding: str | None = None) -> pa.Array:
         wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         text = raw.decode(encoding or ("utf-16" if wide else "utf-8"))
     except (IsADirectoryError, PermissionError, FileNotFoundError) as error:
-        raise InputError(f"{file} cannot be read ({type(error).__name__}). Give a text file.") from None
+        raise InputError(
+            f"{file} cannot be read ({type(error).__name__}). "
+            "Give a text file with one entry a line, or leave the option out to use the input's own labels."
+        ) from None
     except (UnicodeError, LookupError):
         raise InputError(
             f"{file} is not {encoding or 'UTF-8'} text. Save it as UTF-8, or name its encoding in `features.encoding`."

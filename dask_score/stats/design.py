@@ -122,15 +122,15 @@ def fit_design(required: Sequence[str], candidates: Sequence[Covariate]) -> Prog
     covariance = spread.scatter / max(spread.count, 1)
     kept: list[int] = []
     redundant: list[tuple[str, tuple[str, ...]]] = []
-    with_reference: set[str] = set()
+    # The commonest level is the reference, so that a rare one that separates the response has its own name.
+    reference = {candidates[index].column: index for index in np.argsort(spread.mean, kind="stable").tolist()}
     whitening = np.zeros(covariance.shape)
     for index, covariate in enumerate(candidates):
         variance, mean = covariance[index, index], spread.mean[index]
         constant = variance <= 1e-26 * mean**2
         if covariate.level is not None and mean == 0:
             continue
-        if covariate.level is not None and not constant and covariate.column not in with_reference:
-            with_reference.add(covariate.column)
+        if covariate.level is not None and not constant and index == reference[covariate.column]:
             continue
         earlier = whitening[: len(kept)]
         explained = earlier @ covariance[index]

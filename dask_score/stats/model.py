@@ -104,6 +104,10 @@ class NullModel(Model):
     dispersion_error: float
 
     @property
+    def may_have_local_maxima(self) -> bool:
+        return self.family.may_have_local_maxima(self.term_means, self.parameters[-1])
+
+    @property
     def level_counts(self) -> np.ndarray:
         """For a categorical response: the samples at each level, the reference first."""
         others = np.rint(self.term_means * self.count)

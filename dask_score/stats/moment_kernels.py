@@ -40,7 +40,7 @@ def choose_shifts(three_rows: np.ndarray, code: float | None, shift: np.ndarray)
         shift[j] = max(min(a, b), min(max(a, b), c)) if _is_usable(a, code) else np.nan
 
 
-@kernel("sums", "higher", "panel")
+@kernel("sums", "higher", "highest", "panel")
 def sum_by_rows(
     values: np.ndarray,
     shift: np.ndarray,
@@ -48,12 +48,13 @@ def sum_by_rows(
     lines: np.ndarray,
     sums: np.ndarray,
     higher: np.ndarray | None,
+    highest: np.ndarray | None,
     panel: np.ndarray | None,
 ) -> None:
     """The sums of d = x − shift against the first two lines, w (0 or 1) and b, for values in C order.
 
-    Adds Σwd, Σbd, Σwd² and a mark for gaps to `sums`. If given, `higher` gets Σwd³ and on, and `panel` gets d
-    itself, for the other lines; `sums` then gets Σbd² too.
+    Adds Σwd, Σbd, Σwd² and a mark for gaps to `sums`. If given, `higher` gets Σwd³ and Σwd⁴, `highest` Σwd⁵ to
+    Σwd⁸, and `panel` d itself, for the other lines; `sums` then gets Σbd² too.
     """
     use_widest_vectors()
     rows, columns = values.shape
@@ -63,19 +64,19 @@ def sum_by_rows(
         width = min(_COLUMNS, columns - start)
         for j in range(width):
             work[_SHIFT * _LINE + j] = shift[start + j]
-            _store(ahead(work, j), _ZEROS, 0.0, 0.0, 0.0)
+            _store(ahead(work, j), _ZEROS, 0.0, 0.0, 0.0, 0.0)
         for first in range(apart):
             early = _four_rows(values, panel, lines, first, apart, start)
             late = _four_rows(values, panel, lines, first + 4 * apart, apart, start)
             for j in range(width):
                 own, centre = ahead(work, j), work[_SHIFT * _LINE + j]
                 found = _add_four(_add_four(_load(own), early, j, centre, code), late, j, centre, code)
-                _store(own, found, code, higher, panel)
+                _store(own, found, code, higher, highest, panel)
         for j in range(width):
-            _hand_over(_load(ahead(work, j)), start + j, sums, higher, panel)
+            _hand_over(_load(ahead(work, j)), start + j, sums, higher, highest, panel)
 
 
-@kernel("sums", "higher", "panel")
+@kernel("sums", "higher", "highest", "panel")
 def sum_by_columns(
     transposed: np.ndarray,
     shift: np.ndarray,
@@ -83,6 +84,7 @@ def sum_by_columns(
     lines: np.ndarray,
     sums: np.ndarray,
     higher: np.ndarray | None,
+    highest: np.ndarray | None,
     panel: np.ndarray | None,
 ) -> None:
     """`sum_by_rows` for values and a panel in column order, four features at a time to share the loads of the lines."""
@@ -106,7 +108,7 @@ def sum_by_columns(
             s2, s3 = _add(s2, i, c2, code, x2, d2, weight, other), _add(s3, i, c3, code, x3, d3, weight, other)
         for j, found in ((j0, s0), (j0 + 1, s1), (j0 + 2, s2), (j0 + 3, s3)):
             if j < columns:
-                _hand_over(found, j, sums, higher, panel)
+                _hand_over(found, j, sums, higher, highest, panel)
 
 
 @inline
@@ -166,18 +168,20 @@ def _load(own: Any) -> Any:
 
 
 @inline
-def _store(own: Any, sums: Any, code: float | None, higher: Any, panel: Any) -> None:
+def _store(own: Any, sums: Any, code: float | None, higher: Any, highest: Any, panel: Any) -> None:
     own[0], own[_LINE], own[2 * _LINE] = sums[:3]
     if code is not None:
         own[3 * _LINE] = 1.0 if sums[3] else 0.0
     if panel is not None:
         own[4 * _LINE] = sums[4]
     if higher is not None:
-        own[5 * _LINE], own[6 * _LINE], own[7 * _LINE], own[8 * _LINE], own[9 * _LINE], own[10 * _LINE] = sums[5]
+        own[5 * _LINE], own[6 * _LINE] = sums[5][:2]
+    if highest is not None:
+        own[7 * _LINE], own[8 * _LINE], own[9 * _LINE], own[10 * _LINE] = sums[5][2:]
 
 
 @inline
-def _hand_over(found: Any, j: int, sums: Any, higher: Any, panel: Any) -> None:
+def _hand_over(found: Any, j: int, sums: Any, higher: Any, highest: Any, panel: Any) -> None:
     at(sums, 0)[j] += found[0]
     at(sums, 1)[j] += found[1]
     at(sums, 2)[j] += found[2]
@@ -185,8 +189,11 @@ def _hand_over(found: Any, j: int, sums: Any, higher: Any, panel: Any) -> None:
     if panel is not None:
         at(sums, 4)[j] += found[4]
     if higher is not None:
-        for power in range(len(higher)):
-            at(higher, power)[j] += found[5][power]
+        at(higher, 0)[j] += found[5][0]
+        at(higher, 1)[j] += found[5][1]
+    if highest is not None:
+        for power, value in enumerate(found[5][2:]):
+            at(highest, power)[j] += value
 
 
 @kernel("out")

@@ -158,6 +158,7 @@ class Search:
 
         # On the way to a limit each Newton step gains the same share of what is left, so longer ones get there sooner.
         length = np.minimum(room, np.where((reach > 0.3) & (decrement < _NEARLY_THERE) & rising, 3.0, 1.0))
+        length = np.fmin(length, (10 + 4 * _largest(point)) / _largest(step))
         if slopes:
             self.radius[rows] *= 2
             allowed = np.minimum(self.radius[rows], 10 + 4 * _slope_size(point, slopes))

@@ -74,6 +74,11 @@ def _check_testable(model: Model, terms: Spread, variance: np.ndarray) -> None:
         raise InputError(
             f"Response {name!r} has only one value among the samples{where}. Choose a response that varies."
         )
+    # Such a family's shape comes from a difference of the mean terms, which would be all rounding.
+    if model.family.poolable and model.family.shapes and variance[0] < 1e-10 * terms.mean[0] ** 2:
+        raise InputError(
+            f"Response {name!r} varies by less than 0.001%, too little for {model.response.family_name}. Use gaussian."
+        )
 
 
 def _check_converged(model: Model, fit: Fit) -> None:

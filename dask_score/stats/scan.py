@@ -28,7 +28,7 @@ class ScanStep:
     strip_width: int
     code: float  # the value that means missing, or NaN
     refuse_gaps: bool
-    highest_power: int  # 2, or up to 8 where higher moments are needed
+    highest_power: int  # 2, 4 or 8
 
     label = "scan"
 
@@ -80,13 +80,8 @@ class _ScanCollector:
         sums = np.zeros((5, values.shape[1]))
         for piece, rows, columns, panel in self._pieces(values):
             lines, own = self.lines[:, rows], slice(part.start + columns.start, part.start + columns.stop)
-            rest = (
-                shift[columns],
-                screen,
-                lines,
-                sums[:, columns],
-                self.higher[:, 0, own] if len(self.higher) else None,
-            )
+            powers = [block if len(block) else None for block in (self.higher[:2, 0, own], self.higher[2:, 0, own])]
+            rest = (shift[columns], screen, lines, sums[:, columns], *powers)
             if _is_by_rows(values):
                 kernels.sum_by_rows(piece, *rest, panel)
             else:

@@ -64,8 +64,8 @@ def score_test(model: NullModel, features: Features) -> Program[Score]:
             score.status[gapped] = marked(score.status[gapped], score.df[gapped] == 0, Status.TOO_FEW)
         gapped = gapped[score.status[gapped] == Status.OK]
     if len(gapped) and model.family.least_squares:
-        _refit_least_squares(score, features, gapped)
-    elif len(gapped):
+        gapped = _refit_least_squares(score, features, gapped)
+    if len(gapped):
         yield from (_refit_pooled if model.poolable else _refit_by_passes)(score, features, gapped)
     return score
 
@@ -120,8 +120,11 @@ def _restate(score: Score, columns: np.ndarray, matrix: np.ndarray, gradient: np
     score.status[columns] = marked(score.status[columns], collinear, Status.COLLINEAR)
 
 
-def _refit_least_squares(score: Score, features: Features, columns: np.ndarray) -> None:
-    """Take the gaps' cross-products off those of all samples, and regress what is left."""
+def _refit_least_squares(score: Score, features: Features, columns: np.ndarray) -> np.ndarray:
+    """Take the gaps' cross-products off those of all samples, and regress what is left.
+
+    Returns the features for which too few digits are left, as when their gaps hold an outlier of the response.
+    """
     model, width = score.model, score.model.design.width + 1
     used, variance = score.view.used[columns], np.exp(model.parameters[-1])
     # Over the intercept, the covariates and the residual line, which is the residual over its variance.
@@ -141,8 +144,10 @@ def _refit_least_squares(score: Score, features: Features, columns: np.ndarray) 
     score.step[columns, -1] = newton.step[:, width] * variance
     score.information[columns] = newton.pivots[:, width] * used / (unexplained * variance**2)
     score.rank[columns] = (newton.pivots[:, 1:width] > 0).sum(axis=1)
-    status = marked(score.status[columns], unexplained <= 1e-12 * whole[width, width], Status.TOO_FEW)
-    score.status[columns] = marked(status, newton.pivots[:, width] <= _COLLINEAR * used, Status.COLLINEAR)
+    score.status[columns] = marked(
+        score.status[columns], newton.pivots[:, width] <= _COLLINEAR * used, Status.COLLINEAR
+    )
+    return columns[(unexplained <= 1e-7 * whole[width, width]) & (score.status[columns] == Status.OK)]
 
 
 def _refit_pooled(score: Score, features: Features, columns: np.ndarray) -> Program[None]:
@@ -178,7 +183,11 @@ def _refit_pooled(score: Score, features: Features, columns: np.ndarray) -> Prog
 
 def _refit_by_passes(score: Score, features: Features, columns: np.ndarray) -> Program[None]:
     objective = RefitLikelihood("refit", score.model, score.view.scaling, columns)
-    fit = yield from maximise(objective, Search.at(score.null[columns]), NULL_TOLERANCE)
+    family = score.model.family
+    # Beyond this gain the residuals are rounding: the response does not vary on these samples.
+    ceiling = (30.0 if family.shapes and not family.counts else np.inf) * score.view.used[columns]
+    fit = yield from maximise(objective, Search.at(score.null[columns]), NULL_TOLERANCE, ceiling)
+    score.status[columns] = marked(score.status[columns], fit.ending == Ending.UNBOUNDED, Status.TOO_FEW)
     score.null[columns], score.null_gain[columns] = fit.parameters, fit.gain
     score.status[columns] = marked(score.status[columns], fit.ending == Ending.FAILED, Status.NOT_CONVERGED)
     curvature = yield objective.step(np.arange(len(columns)), fit.parameters, expected=True)

@@ -52,7 +52,8 @@ class Process(subprocess.Popen):
         return [own, *own.children(recursive=True)]
 
     def workers(self):
-        return [child for child in self.family() if "--multiprocessing-fork" in child.cmdline()]
+        """They are the children of the fork server."""
+        return [worker for child in psutil.Process(self.pid).children() for worker in child.children()]
 
     def ends_with(self, status, seconds=150):
         assert self.wait(seconds) == status, self.text

@@ -96,6 +96,10 @@ class Family:
         """
         return None
 
+    def may_have_local_maxima(self, mean: np.ndarray, shape: float) -> bool:
+        """Whether ℓ is far from concave, for a response with these mean terms and this fitted shape."""
+        return False
+
     def shape_value(self, shape: float) -> float:
         """The shape as users know it, from the parameter that is fitted."""
         return math.exp(shape)

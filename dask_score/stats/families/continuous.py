@@ -89,6 +89,10 @@ class InverseGaussian(Positive):
     def terms(self, y: np.ndarray, predictors: int) -> list[np.ndarray]:
         return [y, 1 / y]
 
+    def may_have_local_maxima(self, mean: np.ndarray, shape: float) -> bool:
+        # A sample under half its mean has negative curvature, and most are once the variance exceeds twice the mean².
+        return bool(mean[0] > 2 * math.exp(shape))
+
     def start(self, mean: np.ndarray, variance: np.ndarray) -> list[float]:
         return [math.log(mean[0]), -math.log(max(mean[1] - 1 / mean[0], 1e-15 * mean[1]))]
 

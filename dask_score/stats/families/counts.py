@@ -10,6 +10,8 @@ from dask_score.stats.compiled import inline
 from dask_score.stats.families.base import Derivatives, Family, Information, orthogonal, shapeless
 from dask_score.stats.vector_math import exp, exp_and_expm1, log1p, log1p_ratio, logistic, stirling_remainder
 
+_LARGEST_COUNT = 1e9  # beyond it, terms of size y log y leave Λ fewer than four decimals
+
 
 class Counts(Family):
     lowest, counts, domain = 0.0, True, "whole numbers from 0"
@@ -51,7 +53,7 @@ def _truncation(rate: float) -> float:
 
 
 class TruncatedPoisson(Counts):
-    lowest, domain = 1.0, "whole numbers from 1"
+    lowest, highest, domain = 1.0, _LARGEST_COUNT, "whole numbers from 1, below 10⁹"
     alternative = "negative_binomial on the count minus 1"
 
     def start(self, mean: np.ndarray, variance: np.ndarray) -> list[float]:
@@ -90,6 +92,7 @@ class NegativeBinomial(Counts):
     """Variance μ + αμ². It is fitted in α itself, so that the Poisson limit α = 0 is a point like any other."""
 
     shape_name, shape_floor, poolable = "alpha", 0.0, False
+    highest, domain = _LARGEST_COUNT, "whole numbers from 0, below 10⁹"
     alternative = "gaussian on log(1 + count)"
 
     def start(self, mean: np.ndarray, variance: np.ndarray) -> list[float]:
