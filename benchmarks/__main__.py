@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import re
 import tempfile
 import warnings
 from pathlib import Path
@@ -44,8 +43,8 @@ def main() -> None:
                 print(line, flush=True)
                 lines.append(line + "\n")
         if arguments.write:
-            before, _, after = re.split(f"(?s)(?<=<!-- {name} -->\n)(.*?)(?=<!-- end -->)", PAGE.read_text())
-            PAGE.write_text(before + "".join(lines) + after)
+            before, mark, rest = PAGE.read_text().partition(f"<!-- {name} -->\n")
+            PAGE.write_text(before + mark + "".join(lines) + "\n" + rest[rest.index("<!-- end -->") :])
 
 
 if __name__ == "__main__":

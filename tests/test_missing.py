@@ -187,3 +187,14 @@ def test_a_code_is_found_in_narrow_floats_that_are_read_as_wider_ones(wrap):
     X, y, _ = oracle.study_data("binomial")
     X = with_gaps(np.round(X * 8) / 8, y)
     assert_same(screen(wrap(np.nan_to_num(X, nan=-999.9)), y, missing_value=-999.9)[:3], screen(X, y))
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("share", [0.002, 0.97])
+def test_very_few_and_very_many_gaps(share, order):
+    rng = np.random.default_rng(2)
+    X, y = rng.normal(size=(5000, 30)) + 100, rng.integers(0, 2, 5000)
+    X[rng.random(X.shape) < share] = np.nan
+    table = screen(np.asarray(X, order=order), y)
+    frame = pd.DataFrame(X)
+    np.testing.assert_allclose(table.statistic, frame.count() * frame.corrwith(pd.Series(y)) ** 2, rtol=1e-8)

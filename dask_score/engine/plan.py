@@ -149,7 +149,9 @@ class Planner:
         cell_nanoseconds = needs.nanoseconds * min(1.0, features.cell_bytes)
         shortest, longest = (nanoseconds / cell_nanoseconds for nanoseconds in _TASK_NANOSECONDS)
         self.longest_cells = longest
-        share = self.rows * self.columns / (_PARTS if resumable else 2 * executor.workers)
+        # Blocks of an array in memory all take the same time, so one for each worker will do.
+        blocks = _PARTS if resumable else executor.workers * (1 if features.in_memory else 4)
+        share = self.rows * self.columns / blocks
         self.cells = min(max(share, shortest), longest, _BLOCK_BYTES / features.cell_bytes)
 
     def _task_bytes(self, height: int, width: int) -> int:

@@ -17,7 +17,7 @@ from dask_score.errors import InputError, listing
 from dask_score.sources.base import TILE_BYTES, FeatureSource, Tile, TileReader, default_names
 from dask_score.sources.widening import StoredFeatures, Widened, all_float16, runs_of, with_stored_codes
 
-_BAND_ROWS = 2**16
+_BAND_ROWS = 2**17
 
 
 def is_sparse(value: Any) -> bool:

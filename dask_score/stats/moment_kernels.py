@@ -12,7 +12,8 @@ import numpy as np
 
 from dask_score.stats.compiled import ahead, at, inline, kernel, on_stack, plus, use_widest_vectors
 
-_COLUMNS = 512  # features whose sums stay in the first-level cache
+_COLUMNS = 2048  # in C order: the most features whose sums are open at once
+_SLAB_ROWS = 8192  # in column order: rows whose two lines stay in the second-level cache
 _LINE = _COLUMNS + 8
 _ZEROS = (0.0, 0.0, 0.0, False, 0.0, (0.0,) * 6)  # Σwd, Σbd, Σwd², whether there is a gap, Σbd², Σwd³ to Σwd⁸
 _SHIFT = 11  # the line of the workspace that follows those sums
@@ -60,8 +61,9 @@ def sum_by_rows(
     rows, columns = values.shape
     # Eight rows share each load and store of the sums. They lie far apart, which makes eight long sequential reads.
     apart, work = (rows + 7) // 8, on_stack(_WORK)
-    for start in range(0, columns, _COLUMNS):
-        width = min(_COLUMNS, columns - start)
+    span = min(_COLUMNS, 4096 // values.itemsize)  # about a page of each row
+    for start in range(0, columns, span):
+        width = min(span, columns - start)
         for j in range(width):
             work[_SHIFT * _LINE + j] = shift[start + j]
             _store(ahead(work, j), _ZEROS, 0.0, 0.0, 0.0, 0.0)
@@ -90,25 +92,31 @@ def sum_by_columns(
     """`sum_by_rows` for values and a panel in column order, four features at a time to share the loads of the lines."""
     use_widest_vectors()
     columns, rows = transposed.shape
-    w, b = at(lines, 0), at(lines, 1)
     # Past the end, the last feature is read again and not handed over. Looking the positions up also keeps LLVM from
     # testing for overlap once for all features, which would fail and leave the loop scalar.
     positions = np.empty(columns + 3, dtype=np.intp)
     for j in range(columns + 3):
         positions[j] = min(j, columns - 1)
-    for first in range(0, columns, 4):
-        j0, j1, j2, j3 = positions[first], positions[first + 1], positions[first + 2], positions[first + 3]
-        x0, x1, x2, x3 = at(transposed, j0), at(transposed, j1), at(transposed, j2), at(transposed, j3)
-        d0, d1, d2, d3 = _target(panel, j0, 0), _target(panel, j1, 0), _target(panel, j2, 0), _target(panel, j3, 0)
-        c0, c1, c2, c3 = shift[j0], shift[j1], shift[j2], shift[j3]
-        s0 = s1 = s2 = s3 = _ZEROS
-        for i in range(rows):
-            weight, other = w[i], b[i]
-            s0, s1 = _add(s0, i, c0, code, x0, d0, weight, other), _add(s1, i, c1, code, x1, d1, weight, other)
-            s2, s3 = _add(s2, i, c2, code, x2, d2, weight, other), _add(s3, i, c3, code, x3, d3, weight, other)
-        for j, found in ((j0, s0), (j0 + 1, s1), (j0 + 2, s2), (j0 + 3, s3)):
-            if j < columns:
-                _hand_over(found, j, sums, higher, highest, panel)
+    for top in range(0, rows, _SLAB_ROWS):
+        w, b = _at(lines, 0, top), _at(lines, 1, top)
+        for first in range(0, columns, 4):
+            j0, j1, j2, j3 = positions[first], positions[first + 1], positions[first + 2], positions[first + 3]
+            x0, x1, x2, x3 = (
+                _at(transposed, j0, top),
+                _at(transposed, j1, top),
+                _at(transposed, j2, top),
+                _at(transposed, j3, top),
+            )
+            d0, d1, d2, d3 = _at(panel, j0, top), _at(panel, j1, top), _at(panel, j2, top), _at(panel, j3, top)
+            c0, c1, c2, c3 = shift[j0], shift[j1], shift[j2], shift[j3]
+            s0 = s1 = s2 = s3 = _ZEROS
+            for i in range(min(_SLAB_ROWS, rows - top)):
+                weight, other = w[i], b[i]
+                s0, s1 = _add(s0, i, c0, code, x0, d0, weight, other), _add(s1, i, c1, code, x1, d1, weight, other)
+                s2, s3 = _add(s2, i, c2, code, x2, d2, weight, other), _add(s3, i, c3, code, x3, d3, weight, other)
+            for j, found in ((j0, s0), (j0 + 1, s1), (j0 + 2, s2), (j0 + 3, s3)):
+                if j < columns:
+                    _hand_over(found, j, sums, higher, highest, panel)
 
 
 @inline
@@ -137,10 +145,10 @@ def _add_four(sums: Any, rows: Any, j: int, centre: float, code: float | None) -
 
 
 @inline
-def _target(panel: Any, row: int, start: int) -> Any:
-    if panel is None:
+def _at(matrix: Any, row: int, column: int) -> Any:
+    if matrix is None:
         return None
-    return ahead(at(panel, row), start)
+    return ahead(at(matrix, row), column)
 
 
 @inline
@@ -148,7 +156,7 @@ def _row(values: Any, panel: Any, lines: Any, row: int, start: int) -> Any:
     """Where a row is read and written, and its w and b. Past the end, it is the last row again with no weight."""
     real = min(row, values.shape[0] - 1)
     w, b = at(lines, 0)[real] * (row == real), at(lines, 1)[real] * (row == real)
-    return ahead(at(values, real), start), _target(panel, real, start), w, b
+    return _at(values, real, start), _at(panel, real, start), w, b
 
 
 @inline

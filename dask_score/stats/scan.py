@@ -5,21 +5,17 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dask_score.stats import moment_kernels as kernels
 from dask_score.stats.compiled import has_contiguous_rows
+from dask_score.stats.gaps import GapSums, is_gap
 from dask_score.stats.lines import Lines
 from dask_score.stats.moments import Moments, unit_for
 from dask_score.stats.steps import Band, Collector
-from dask_score.stats.tiles import PANEL_CELLS, PIECE_CELLS, code_as, dense_pieces, is_sparse, numeric
-
-
-class MissingValueError(Exception):
-    """A gap where none is allowed. Its arguments are the sample and the column of the strip."""
+from dask_score.stats.tiles import PANEL_CELLS, code_as, dense_pieces, is_sparse, numeric
 
 
 @dataclass(frozen=True)
@@ -48,11 +44,10 @@ class _ScanCollector:
         self.centre, self.unit = np.zeros((groups, width)), np.ones((groups, width))
         self.linear, self.squared = np.zeros((len(self.lines), width)), np.zeros((step.lines.leading, width))
         self.higher = np.zeros((step.highest_power - 2, len(step.lines.designs), width))
-        # Features × sums, made at the first gap.
-        self.absent, self.infinite = np.zeros((width, 0)), np.zeros((width, 0))
+        self.gaps = GapSums(step.lines, band, self.lines, width, step.refuse_gaps)
 
     def summary(self) -> Moments:
-        sums = (self.linear, self.squared, self.higher, self.absent.T, self.infinite.T)
+        sums = (self.linear, self.squared, self.higher, self.gaps.absent.T, self.gaps.infinite.T)
         return Moments(self.step.lines.group_of, self.total, self.centre, self.unit, *sums)
 
     def add(self, values: Any, offset: int) -> None:
@@ -72,9 +67,11 @@ class _ScanCollector:
         screen = None if values.dtype.kind != "f" and np.isnan(code) else code
         shift = self.centre[0, part]
         kernels.choose_shifts(np.ascontiguousarray(values[[0, len(values) // 2, -1]]), screen, shift)
-        unknown = np.flatnonzero(np.isnan(shift))
-        for start, piece in dense_pieces(values, unknown):
-            shift[unknown[start : start + piece.shape[1]]] = _median(piece, ~_is_gap(piece, code))
+        for tried in (values[:: max(1, len(values) // 64)], values):
+            unknown = np.flatnonzero(np.isnan(shift))
+            for start, piece in dense_pieces(tried, unknown):
+                shift[unknown[start : start + piece.shape[1]]] = _median(piece, ~is_gap(piece, code), np.nan)
+        shift[np.isnan(shift)] = 0.0
         self.centre[1:, part] = shift
 
         sums = np.zeros((5, values.shape[1]))
@@ -90,8 +87,7 @@ class _ScanCollector:
                 self._multiply(lines, panel, own)
         self.linear[:2, part], self.squared[:2, part] = sums[:2], sums[2 : 1 + 2 * len(self.squared) : 2]
         if sums[3].any():
-            for gap_rows, gap_columns in _find_gaps(values, np.flatnonzero(sums[3]), code):
-                self._record_gaps(gap_rows, gap_columns + part.start, values[gap_rows, gap_columns])
+            self.gaps.search(values, np.flatnonzero(sums[3]), part.start, code)
 
     def _pieces(self, values: np.ndarray) -> Iterator[tuple[np.ndarray, slice, slice, np.ndarray | None]]:
         """The whole tile, if the kernel's two lines are all. Otherwise pieces, with a panel that stays in cache."""
@@ -123,11 +119,11 @@ class _ScanCollector:
     def _add_sparse(self, values: Any, part: slice, code: float) -> None:
         """The shift is zero, so only stored values add to the sums."""
         data = values.data.astype(float)
-        gaps = np.flatnonzero(_is_gap(data, code))
+        gaps = np.flatnonzero(is_gap(data, code))
         if len(gaps):
             cells = (np.searchsorted(values.indptr, gaps, side="right") - 1, values.indices[gaps].astype(np.int64))
             rows, columns = cells if values.format == "csr" else cells[::-1]
-            self._record_gaps(rows, columns + part.start, data[gaps])
+            self.gaps.record(rows, columns + part.start, data[gaps])
             data[gaps] = 0.0
         matrix = type(values)((data, values.indices, values.indptr), shape=values.shape)
         self.linear[:, part] = (matrix.T @ self.lines.T).T
@@ -137,26 +133,11 @@ class _ScanCollector:
             matrix.data *= data
             sums[:, part] = (matrix.T @ self.lines[: len(sums)].T).T
 
-    @cached_property
-    def _gap_factors(self) -> np.ndarray:
-        return self.step.lines.gap_factors(self.band, self.lines)
-
-    def _record_gaps(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
-        pairs, groups, infinite = self.step.lines.gap_sums[0], len(self.centre), np.isinf(values)
-        if self.step.refuse_gaps:
-            refused = np.flatnonzero(~infinite & self.lines[:groups, rows].any(axis=0))
-            if len(refused):
-                raise MissingValueError(self.band.start + int(rows[refused[0]]), int(columns[refused[0]]))
-        if not self.absent.shape[1]:
-            self.absent, self.infinite = np.zeros((len(self.absent), len(pairs))), np.zeros((len(self.absent), groups))
-        kernels.add_products(self._gap_factors, pairs, np.ascontiguousarray(rows), columns, self.absent)
-        kernels.add_products(self._gap_factors, pairs[:groups], rows[infinite], columns[infinite], self.infinite)
-
     def _mend(self, values: Any, part: slice, code: float) -> None:
         """Sum again, with care, where a group lies far from the shift or its squares left the range of float64."""
         groups = len(self.centre)
         linear, squared = self.linear[:groups, part], self.squared[:groups, part]
-        counts = self.total[:groups, None] - (self.absent[part, :groups].T if self.absent.shape[1] else 0.0)
+        counts = self.total[:groups, None] - (self.gaps.absent[part, :groups].T if self.gaps.any else 0.0)
         # Beyond 100 deviations from the shift a square loses too many digits, and an eighth power beyond 8.
         poor = (
             ~(squared < 1e250)
@@ -169,7 +150,7 @@ class _ScanCollector:
             lines, columns = self.lines[np.ix_(own, rows)], np.flatnonzero(poor[group])
             for start, piece in dense_pieces(values, columns):
                 piece, chosen = piece[rows], part.start + columns[start : start + piece.shape[1]]
-                usable = ~_is_gap(piece, code)
+                usable = ~is_gap(piece, code)
                 self.centre[group, chosen] = centre = _median(piece, usable)
                 d = np.where(usable, piece - centre, 0.0)
                 self.unit[group, chosen] = unit = unit_for(np.abs(d).max(axis=0, initial=0.0))
@@ -184,28 +165,9 @@ def _is_by_rows(values: np.ndarray) -> bool:
     return has_contiguous_rows(values) and not (values.shape[1] == 1 and has_contiguous_rows(values.T))
 
 
-def _is_gap(values: np.ndarray, code: float) -> np.ndarray:
-    if values.dtype.kind != "f":
-        return values == (int(code) if code.is_integer() else code)
-    return ~np.isfinite(values) if np.isnan(code) else ~np.isfinite(values) | (values == code)
-
-
-def _median(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """A middle usable value of each column, or 0 if it has none."""
+def _median(values: np.ndarray, usable: np.ndarray, default: float = 0.0) -> np.ndarray:
+    """A middle usable value of each column, or the default if it has none."""
     if not len(values):
         return np.zeros(values.shape[1])
     ordered, counts = np.sort(np.where(usable, values.astype(float), np.inf), axis=0), usable.sum(axis=0)
-    return np.where(counts > 0, ordered[counts // 2, np.arange(len(counts))], 0.0)
-
-
-def _find_gaps(values: np.ndarray, columns: np.ndarray, code: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The rows and columns of the gaps in these columns, a bounded number at a time."""
-    if 4 * len(columns) > values.shape[1]:  # looking at them all is then cheaper than copying those
-        columns = np.arange(values.shape[1])
-    height = max(1, PIECE_CELLS // len(columns))
-    for first in range(0, len(values), height):
-        piece = values[first : first + height]
-        gaps = _is_gap(piece if len(columns) == piece.shape[1] else piece[:, columns], code)
-        by_rows = has_contiguous_rows(gaps)
-        major, minor = np.divmod(np.flatnonzero(gaps if by_rows else gaps.T), gaps.shape[by_rows])
-        yield (first + major, columns[minor]) if by_rows else (first + minor, columns[major])
+    return np.where(counts > 0, ordered[counts // 2, np.arange(len(counts))], default)
