@@ -17,8 +17,6 @@ from dask_score.sources.base import SampleReader, Tile, TileReader
 from dask_score.stats.gaps import MissingValueError
 from dask_score.stats.steps import Band, Program, Step
 
-SAMPLE_BAND_ROWS = 2**16  # where no tiles set a band's height
-
 
 @dataclass(frozen=True)
 class Timed:
@@ -60,6 +58,7 @@ class Block:
     hold: bool  # keep what is read, for later passes in this process
     samples: SampleReader
     tiles: TileReader | None
+    band_rows: int = 0  # where no tiles set a band's height
     _held: list[tuple[Band, list[Tile]]] | None = None
 
     def summarise(self, step: Step) -> Timed:
@@ -85,7 +84,7 @@ class Block:
     def _read(self, wanted: np.ndarray) -> Iterator[tuple[Band, Iterable[Tile]]]:
         bands: Iterable[tuple[tuple[int, int], Iterable[Tile]]]
         if self.tiles is None:
-            bands = [((row, min(SAMPLE_BAND_ROWS, self.rows.stop - row)), ()) for row in self.rows[::SAMPLE_BAND_ROWS]]
+            bands = [((row, min(self.band_rows, self.rows.stop - row)), ()) for row in self.rows[:: self.band_rows]]
         else:
             bands = itertools.groupby(self.tiles(wanted), lambda tile: (tile.row, tile.values.shape[0]))
         cursor, expected = _Cursor(self.samples(), self.rows.start), self.rows.start

@@ -25,6 +25,7 @@ from dask_score.stats.steps import Program, Step
 from dask_score.stats.study import Series, Study
 
 _BLOCK_CELLS = 2**22  # responses, covariates and what is derived from them, in one task
+_BAND_CELLS = 2**19  # and in memory at one time
 _UNLIKELY_EVENTS = {
     "control",
     "controls",
@@ -115,9 +116,11 @@ class _SamplePasses(Listener):
             self.executor.memory // 4, 2**26
         )
 
+        band_rows = max(2**10, _BAND_CELLS // (2 + errand.width))
+
         def block(index: int) -> Any:
             rows = range(edges[index], edges[index + 1])
-            return make_block(rows, 0, decode, hold, self.samples.reader(rows, columns), None)
+            return make_block(rows, 0, decode, hold, self.samples.reader(rows, columns), None, band_rows)
 
         return Work(name, errand.start, block, len(edges) - 1, whole)
 

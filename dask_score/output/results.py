@@ -96,7 +96,7 @@ class Results:
             writer.write_table(table, _PIECE_ROWS)
             chosen.append(table.filter(table["selected"]))
             best_rows.append(table.take(best[(best >= first) & (best < first + len(table))] - first))
-            for status in _WORTH_NAMING:
+            for status in filter(outcome.status.__contains__, _WORTH_NAMING):
                 names = table["feature"].take(np.flatnonzero(outcome.status == status)[:3]).to_pylist()
                 examples[STATUS_NAMES[status]] = (examples.get(STATUS_NAMES[status], []) + names)[:3]
             statuses += np.bincount(outcome.status, minlength=len(statuses))
