@@ -74,6 +74,9 @@ class Block:
             summary = collector.summary() if summary is None else summary.merge(collector.summary())
         return Timed(summary, {step.label: time.perf_counter() - started})
 
+    def release(self) -> None:
+        self._held = None
+
     def _bands(self, wanted: np.ndarray) -> Iterable[tuple[Band, Iterable[Tile]]]:
         if not self.hold:
             return self._read(wanted)
@@ -107,6 +110,9 @@ def run_whole(start: Callable[[], Program[Any]], *blocks: Block) -> Timed:
         try:
             step = program.send(summary)
         except StopIteration as finished:
+            # Dask keeps a task's arguments for as long as its graph, which may have a hundred tasks to go.
+            for block in blocks:
+                block.release()
             return Timed(finished.value, seconds)
         merged = reduce(Timed.merge, (block.summarise(step) for block in blocks))
         summary, seconds = merged.value, add_seconds(seconds, merged.seconds)
