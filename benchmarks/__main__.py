@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 
 import dask_score
-from benchmarks import commands, in_memory, machine, scale, stored
+from benchmarks import commands, in_memory, machine, memory, product, scale, stored
 
 PAGE = Path(__file__).parents[1] / "docs/performance.md"
 GROUPS = {
@@ -18,8 +18,10 @@ GROUPS = {
     "lrt": in_memory.lrt,
     "calibration": in_memory.calibration,
     "stored": stored.formats,
+    "product": product.against_blas,
     "commands": commands.commands,
     "growth": scale.growth,
+    "memory": memory.kinds_of_job,
     "cluster": scale.local_cluster,
     "scheduler": scale.scheduler_cost,
     "terabyte": scale.terabyte,

@@ -14,6 +14,7 @@ from dask_score.stats.compiled import has_contiguous_rows
 from dask_score.stats.gaps import GapSums, is_gap
 from dask_score.stats.lines import Lines
 from dask_score.stats.moments import Moments, unit_for
+from dask_score.stats.products import add_product, new_panel, transpose_panel
 from dask_score.stats.steps import Band, Collector
 from dask_score.stats.tiles import PANEL_CELLS, code_as, dense_pieces, is_sparse, numeric
 
@@ -74,47 +75,37 @@ class _ScanCollector:
         shift[np.isnan(shift)] = 0.0
         self.centre[1:, part] = shift
 
-        sums = np.zeros((5, values.shape[1]))
-        for piece, rows, columns, panel in self._pieces(values):
-            lines, own = self.lines[:, rows], slice(part.start + columns.start, part.start + columns.stop)
+        sums, by_rows = np.zeros((5, values.shape[1])), _is_by_rows(values)
+        # The kernels sum the first two lines. For any others they also leave each piece in a panel.
+        multiplies = len(self.lines) > 2 or len(self.squared) > 1
+        height, width = _panel_shape(values.shape, by_rows) if multiplies else values.shape
+        panel = new_panel(height, width) if multiplies else None
+        transposed = new_panel(width, height) if multiplies and not by_rows else None
+        for rows, columns in _pieces(values.shape, height, width, by_rows):
+            piece, lines = values[rows, columns], self.lines[:, rows]
+            own = slice(part.start + columns.start, part.start + columns.stop)
             powers = [block if len(block) else None for block in (self.higher[:2, 0, own], self.higher[2:, 0, own])]
             rest = (shift[columns], screen, lines, sums[:, columns], *powers)
-            if _is_by_rows(values):
+            if by_rows:
                 kernels.sum_by_rows(piece, *rest, panel)
             else:
-                kernels.sum_by_columns(piece.T, *rest, None if panel is None else panel.T)
+                kernels.sum_by_columns(piece.T, *rest, transposed)
+            if transposed is not None:
+                transpose_panel(transposed, *piece.shape, panel)
             if panel is not None:
-                self._multiply(lines, panel, own)
+                self._multiply(lines, panel[: len(piece)], own)
         self.linear[:2, part], self.squared[:2, part] = sums[:2], sums[2 : 1 + 2 * len(self.squared) : 2]
         if sums[3].any():
             self.gaps.search(values, np.flatnonzero(sums[3]), part.start, code)
 
-    def _pieces(self, values: np.ndarray) -> Iterator[tuple[np.ndarray, slice, slice, np.ndarray | None]]:
-        """The whole tile, if the kernel's two lines are all. Otherwise pieces, with a panel that stays in cache."""
-        by_rows, (rows, columns) = _is_by_rows(values), values.shape
-        if len(self.lines) == 2 and len(self.squared) == 1:
-            yield values, slice(0, rows), slice(0, columns), None
-            return
-        # Few lines are bound by the cache, and many by the arithmetic, which larger panels suit.
-        cells = PANEL_CELLS // 2 if len(self.lines) < 32 else 2 * PANEL_CELLS
-        width = min(columns, max(512 if by_rows else 32 if len(self.lines) < 32 else 256, cells // rows))
-        height = min(rows, max(8, cells // width // 8 * 8))
-        # The padding keeps the rows that the kernel writes together out of each other's cache sets.
-        buffer = np.empty((height, width + 8)) if by_rows else np.empty((width, height + 8)).T
-        for left, top in itertools.product(range(0, columns, width), range(0, rows, height)):
-            down, across = slice(top, top + height), slice(left, min(left + width, columns))
-            piece = values[down, across]
-            yield piece, down, across, buffer[: piece.shape[0], : piece.shape[1]]
-
     def _multiply(self, lines: np.ndarray, panel: np.ndarray, part: slice) -> None:
-        """The sums that the kernel leaves to BLAS."""
-        self.linear[2:, part] += lines[2:] @ panel
+        add_product(lines[2:], panel, self.linear[2:, part])
         higher = self.higher[:, 1:] if self.higher.shape[1] > 1 else ()
         if len(self.squared) > 2 or len(higher):
             power = np.square(panel, out=None if len(higher) else panel)
-            self.squared[2:, part] += lines[2 : len(self.squared)] @ power
+            add_product(lines[2 : len(self.squared)], power, self.squared[2:, part])
             for sums in higher:
-                sums[:, part] += lines[1 : 1 + len(sums)] @ np.multiply(power, panel, out=power)
+                add_product(lines[1 : 1 + len(sums)], np.multiply(power, panel, out=power), sums[:, part])
 
     def _add_sparse(self, values: Any, part: slice, code: float) -> None:
         """The shift is zero, so only stored values add to the sums."""
@@ -159,6 +150,20 @@ class _ScanCollector:
                 self.squared[np.ix_(leading, chosen)] = lines[: len(leading)] @ (d * d)
                 for order, sums in enumerate(self.higher if group < self.higher.shape[1] else (), start=3):
                     sums[group, chosen] = (d**order).sum(axis=0)
+
+
+def _panel_shape(shape: tuple[int, ...], by_rows: bool) -> tuple[int, int]:
+    """Long in the direction in which the tile is stored."""
+    (rows, columns), cells = shape, PANEL_CELLS // 2
+    width = min(columns, max(512 if by_rows else 128, cells // rows // 32 * 32))
+    return min(rows, cells // max(width, 8) // 64 * 64 or rows), width
+
+
+def _pieces(shape: tuple[int, ...], height: int, width: int, by_rows: bool) -> Iterator[tuple[slice, slice]]:
+    """Tall pieces go across first, so that they share their lines in cache; wide ones go down, to share their sums."""
+    down = [slice(top, top + height) for top in range(0, shape[0], height)]
+    across = [slice(left, min(left + width, shape[1])) for left in range(0, shape[1], width)]
+    return ((rows, columns) for columns in across for rows in down) if by_rows else itertools.product(down, across)
 
 
 def _is_by_rows(values: np.ndarray) -> bool:
