@@ -17,7 +17,7 @@ from dask_score.engine.prepare import Request, prepare
 from dask_score.engine.screening import Scan
 from dask_score.errors import InputError, listing
 from dask_score.job.load import test_names, validated
-from dask_score.output.table import result_rows
+from dask_score.output.table import RowMaker
 from dask_score.sources.memory import open_features
 from dask_score.sources.memory_samples import check_indexes, columns_of, open_samples
 from dask_score.stats import selection
@@ -77,14 +77,12 @@ def screen_objects(
             check_workers(client, [])
         executor: Executor = Threads() if client is None else Distributed(client)
         prepared = prepare(request, samples, executor, Checkpoints())
-        plan = Planner(source, Needs.of(prepared.study), executor, resumable=False).plan()
+        plan = Planner(source, Needs.of(prepared.study, samples, prepared.columns), executor, resumable=False).plan()
         scan = Scan(source, samples, prepared, plan, on_findings=found.__setitem__)
         scan.run(scan.works(), executor, Checkpoints())
 
-    rule, tables = selection.Rule(chosen.adjust, chosen.alpha, chosen.top_k), []
+    rule, rows, tables = selection.Rule(chosen.adjust, chosen.alpha, chosen.top_k), RowMaker(source), []
     for position, series in enumerate(prepared.study.series):
         outcome = Outcome.join([found[strip].outcomes[position] for strip in range(len(found))])
-        tables.append(
-            result_rows(series, source, 0, outcome, *selection.select(outcome.neg_log10_p, rule, series.model.count))
-        )
+        tables.append(rows(series, 0, outcome, *selection.select(outcome.neg_log10_p, rule, series.model.count)))
     return pa.concat_tables(tables).to_pandas(use_threads=False), warnings + scan.warnings()

@@ -25,6 +25,7 @@ from dask_score.output import record as records
 from dask_score.output.folder import FORMAT_VERSION, RECORD, OutputFolder, job_key
 from dask_score.output.parts import Parts
 from dask_score.output.results import Results
+from dask_score.output.table import RowMaker
 from dask_score.progress import Progress
 from dask_score.sources.inputs import Inputs, open_inputs
 from dask_score.stats.selection import Rule
@@ -41,6 +42,11 @@ def _open(job: Job, base: Location, staging: Location) -> Inputs:
 def _request(job: Job, inputs: Inputs) -> Request:
     responses = {name: (response.family, response.event) for name, response in inputs.responses.items()}
     return Request(responses, inputs.covariates, job.tests, job.features.missing, job.features.missing_value)
+
+
+def _planner(inputs: Inputs, prepared: Prepared, executor: Executor) -> Planner:
+    needs = Needs.of(prepared.study, inputs.samples, prepared.columns)
+    return Planner(inputs.features, needs, executor, resumable=True)
 
 
 def _identity(job: Job, inputs: Inputs) -> dict[str, Any]:
@@ -107,7 +113,7 @@ def plan_job(job: Job, base: Location, progress: Progress) -> list[tuple[str, st
             prepare(_request(job, inputs), inputs.samples, threads, Checkpoints()),
             None,
         )
-        plan = Planner(inputs.features, Needs.of(prepared.study), executor, resumable=True).plan(stored)
+        plan = _planner(inputs, prepared, executor).plan(stored)
     for note in (*inputs.notes, *prepared.notes):
         progress.note(note)
     progress.warn([*inputs.warnings, *Scan(inputs.features, inputs.samples, prepared, plan).warnings()])
@@ -177,7 +183,8 @@ def run_job(
 
         rule, study = Rule(job.select.adjust, job.select.alpha, job.select.top_k), scan.prepared.study
         with output.publishing(identity) as draft:
-            summaries = Results(study.series, inputs.features, parts, scan.plan.layout.strip_names, rule).write(draft)
+            results = Results(study.series, RowMaker(inputs.features), parts, scan.plan.layout.strip_names, rule)
+            summaries = results.write(draft)
             watch.lap("results")
             warnings += records.untested_features(summaries)
             for summary in summaries.values():
@@ -224,18 +231,16 @@ def _scan(
             executor = Distributed(client, spec.memory, spec.timeout)
         watch.lap("cluster")
 
-        def planner(prepared: Prepared) -> Planner:
-            return Planner(inputs.features, Needs.of(prepared.study), executor, resumable=True)
-
         if setup is None:
             prepared = prepare(_request(job, inputs), inputs.samples, executor, parts)
-            setup = parts.agree(_SETUP, (prepared, planner(prepared).plan().layout))
+            setup = parts.agree(_SETUP, (prepared, _planner(inputs, prepared, executor).plan().layout))
         prepared, layout = setup
         for line in (*_response_lines(prepared), *prepared.notes):
             progress.note(line)
         watch.lap("null_models")
 
-        scan = Scan(inputs.features, inputs.samples, prepared, planner(prepared).plan(layout), progress.advance)
+        plan = _planner(inputs, prepared, executor).plan(layout)
+        scan = Scan(inputs.features, inputs.samples, prepared, plan, progress.advance)
         works = scan.works(shard)
         with progress.tracking(sum(map(scan.size, works)), f"{', '.join(job.tests)} on {executor.description}"):
             scan.run(works, executor, parts)

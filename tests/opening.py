@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from dask_score import config
 from dask_score.sources.inputs import open_inputs
+from dask_score.sources.zarr import open_zarr
 from dask_score.storage import Location
 
 
@@ -30,32 +31,47 @@ def open_job(folder, features, samples=None, responses=("y",), covariates=(), ho
     return open_inputs(job, Location(str(folder)), Location(str(folder / "staging")), hold_bytes)
 
 
-def tiles(source, rows=None, columns=None, wanted=None):
-    rows, columns = rows or range(source.shape[0]), columns or range(source.shape[1])
-    reader = pickle.loads(pickle.dumps(source.reader(rows, columns)))
+def open_input(path, options=None, reserved=(), **keys):
+    spec = config.Features(path=[str(path)], **keys)
+    files = [Location(name) if name else None for name in (spec.names, spec.id)]
+    return open_zarr(Location(str(path), options or {}), spec, *files, reserved=reserved)
+
+
+def tiles_of(features, rows=None, columns=None, wanted=None):
+    rows, columns = rows or range(features.shape[0]), columns or range(features.shape[1])
+    reader = pickle.loads(pickle.dumps(features.reader(rows, columns)))
     return list(reader(np.ones(len(columns), bool) if wanted is None else wanted))
 
 
-def matrix(source, rows=None, columns=None):
+def read_block(features, rows=None, columns=None):
     """The block, after checking that its tiles cover it exactly once, in ascending bands."""
-    rows, columns = rows or range(source.shape[0]), columns or range(source.shape[1])
-    values, covered, band = np.empty(source.shape), np.zeros(source.shape, int), (0, 0)
-    for tile in tiles(source, rows, columns):
+    rows, columns = rows or range(features.shape[0]), columns or range(features.shape[1])
+    block, visits = np.zeros((len(rows), len(columns))), np.zeros((len(rows), len(columns)), int)
+    band = (rows.start, rows.start)
+    for tile in tiles_of(features, rows, columns):
         height, width = tile.values.shape
-        assert (tile.row, tile.row + height) == band or tile.row >= band[1]
-        assert height <= source.band_rows
-        band = tile.row, tile.row + height
-        values[slice(*band), tile.column : tile.column + width] = tile.values
-        covered[slice(*band), tile.column : tile.column + width] += 1
-    block = slice(rows.start, rows.stop), slice(columns.start, columns.stop)
-    assert (covered[block] == 1).all() and covered.sum() == len(rows) * len(columns)
-    return values[block]
+        assert (tile.row, tile.row + height) == band or tile.row == band[1]
+        assert height <= features.band_rows
+        assert tile.values.dtype.isnative and tile.values.dtype != np.float16
+        band = (tile.row, tile.row + height)
+        top, left = tile.row - rows.start, tile.column - columns.start
+        place = np.s_[top : top + height, left : left + width]
+        block[place] = tile.values if isinstance(tile.values, np.ndarray) else tile.values.toarray()
+        visits[place] += 1
+    assert (visits == 1).all()
+    return block
 
 
-def names(source):
-    return source.names(0, source.shape[1]).to_pylist()
+def names_of(features):
+    return features.names(0, features.shape[1]).to_pylist()
+
+
+def read_samples(samples, columns, rows=None):
+    reader = pickle.loads(pickle.dumps(samples.reader(rows or range(samples.rows), columns)))
+    table = pa.concat_tables(reader())
+    assert table.schema == pa.schema([samples.schema.field(name) for name in columns])
+    return table.to_pydict()
 
 
 def column(samples, name, rows=None):
-    reader = pickle.loads(pickle.dumps(samples.reader(rows or range(samples.rows), [name])))
-    return pa.concat_tables(reader())[name].to_pylist()
+    return read_samples(samples, [name], rows)[name]

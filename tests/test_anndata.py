@@ -3,8 +3,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
+from opening import names_of, open_input, read_block, read_samples, tiles_of
 from scipy import sparse
-from zarr_reading import names_of, open_input, read_block, read_samples, tiles_of
 
 from dask_score.errors import InputError
 from dask_score.sources import anndata as sparse_reading
@@ -128,3 +128,16 @@ def test_categoricals_from_before_anndata_0_8_are_not_taken_for_numbers(tmp_path
     obs.create_array("__categories/site", data=np.array(["north", "south"]))
     obs.create_array("site", data=np.array([1, -1, 0], "i1"), attributes={"categories": "__categories/site"})
     assert read_samples(open_zarr_samples(Location(str(tmp_path))), ["site"]) == {"site": ["south", None, "north"]}
+
+
+@pytest.mark.parametrize("index", ["_index", "gene_ids"])
+@pytest.mark.parametrize("absent_chunks", ["warn", "error"])
+def test_the_empty_mask_of_an_index_is_no_absent_chunk(tmp_path, index, absent_chunks):
+    root = zarr.create_group(tmp_path, attributes={"encoding-type": "anndata"})
+    root.create_array("X", data=X + 1)
+    var = root.create_group("var", attributes={"encoding-type": "dataframe", "_index": index, "column-order": []})
+    names = var.create_group(index, attributes={"encoding-type": "nullable-string-array"})
+    names.create_array("values", shape=(len(GENES),), dtype=str)[:] = GENES
+    names.create_array("mask", shape=(len(GENES),), dtype=bool)
+    opened = open_input(tmp_path, absent_chunks=absent_chunks)
+    assert names_of(opened.features) == GENES and not opened.warnings

@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import zarr
+from opening import names_of, open_input, read_block, read_samples
 from scipy import sparse
-from zarr_reading import names_of, open_input, read_block, read_samples
 
 from dask_score import config
 from dask_score.conversion import zarr_rechunk, zarr_writer

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
-from opening import column, matrix, names, open_job
+from opening import column, names_of, open_job, read_block
 
 from dask_score import config
 from dask_score.errors import InputError
@@ -85,8 +85,8 @@ def small_pieces(monkeypatch):
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_reads_as_the_clean_file(tmp_path, form):
     inputs = open_job(tmp_path, save(tmp_path, FORMS[form]))
-    assert names(inputs.features) == ["größe", "b"]
-    assert_array_equal(matrix(inputs.features), VALUES)
+    assert names_of(inputs.features) == ["größe", "b"]
+    assert_array_equal(read_block(inputs.features), VALUES)
     assert column(inputs.samples, next(iter(inputs.responses))) == [1, 0, 1]
     assert not inputs.warnings
 
@@ -172,7 +172,7 @@ def test_late_faults_are_placed_exactly(tmp_path, small_pieces):
 
 def test_a_stray_word_matters_only_where_the_job_uses_it(tmp_path):
     save(tmp_path, "y,a,b\n1,1,1\n0,2,oops\n1,3,3\n")
-    assert names(open_job(tmp_path, {"path": "x.csv", "exclude": ["b"]}).features) == ["a"]
+    assert names_of(open_job(tmp_path, {"path": "x.csv", "exclude": ["b"]}).features) == ["a"]
     with pytest.raises(InputError, match="'oops'"):
         open_job(tmp_path, "x.csv")
 
@@ -194,7 +194,7 @@ def test_a_file_is_staged_once_and_warns_each_time(tmp_path, monkeypatch):
     assert again.warnings == first.warnings and "'note'" in again.warnings[0]
     assert again.features.positions(0, 1).tolist() == [2]
     save(tmp_path, "y,note,a\n1,x,2\n0,z,30\n")
-    assert matrix(open_job(tmp_path, "x.csv").features).tolist() == [[2], [30]]
+    assert read_block(open_job(tmp_path, "x.csv").features).tolist() == [[2], [30]]
 
 
 def test_staging_keeps_every_bit_across_groups_and_a_restart(tmp_path, small_pieces, monkeypatch):
@@ -203,7 +203,7 @@ def test_staging_keeps_every_bit_across_groups_and_a_restart(tmp_path, small_pie
     lines = [f"{row},{a!r},{b!r},{'late' * (row > 30)}\n" for row, (a, b) in enumerate(values.tolist())]
     inputs = open_job(tmp_path, save(tmp_path, "y,a,b,c\n" + "".join(lines)), hold_bytes=0)
     assert len(inputs.features.row_edges) == 9
-    assert_array_equal(matrix(inputs.features), values)
+    assert_array_equal(read_block(inputs.features), values)
     assert column(inputs.samples, "y", range(5, 9)) == [5, 6, 7, 8]
 
 
@@ -211,19 +211,19 @@ def test_several_files_match_by_name(tmp_path):
     save(tmp_path, "y,a,site\n1,2,\n", "p2.csv")
     save(tmp_path, "site;a;y\nx;3,5;0\n", "p10.csv")
     inputs = open_job(tmp_path, "p*.csv", covariates=["site"])
-    assert matrix(inputs.features).tolist() == [[2], [3.5]]
+    assert read_block(inputs.features).tolist() == [[2], [3.5]]
     assert column(inputs.samples, "site") == [None, "x"]
 
 
 def test_a_remote_file_streams(tmp_path):
     fsspec.filesystem("memory").pipe_file(f"/{tmp_path.name}/x.csv.gz", FORMS["gzip"])
-    assert_array_equal(matrix(open_job(tmp_path, f"memory://{tmp_path.name}/x.csv.gz").features), VALUES)
+    assert_array_equal(read_block(open_job(tmp_path, f"memory://{tmp_path.name}/x.csv.gz").features), VALUES)
 
 
 def test_a_wide_file_reads(tmp_path):
     values = np.random.default_rng(1).integers(0, 3, (4, 20_000))
     np.savetxt(tmp_path / "x.tsv", values, "%d", "\t", header="\t".join(f"snp_{j}" for j in range(20_000)), comments="")
-    assert_array_equal(matrix(open_job(tmp_path, "x.tsv", responses=["snp_0"]).features), values[:, 1:])
+    assert_array_equal(read_block(open_job(tmp_path, "x.tsv", responses=["snp_0"]).features), values[:, 1:])
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 import zarr
 from numpy.testing import assert_array_equal
-from opening import column, matrix, names, open_job
+from opening import column, names_of, open_job, read_block
 
 from dask_score.conversion.store import convert
 from dask_score.errors import InputError
@@ -35,7 +35,7 @@ def folder(tmp_path):
 )
 def test_features_are_chosen_by_name_or_pattern(folder, options, expected):
     inputs = open_job(folder, {"path": "x.parquet", "id": "ID", **options}, covariates=["age"])
-    assert names(inputs.features) == expected
+    assert names_of(inputs.features) == expected
     assert inputs.features.positions(0, 9).tolist() == [HEADER.index(name) for name in expected]
     assert inputs.covariates == ["Age "]
     assert column(inputs.samples, "Age ") == [10, 11, 12, 13]
@@ -44,7 +44,7 @@ def test_features_are_chosen_by_name_or_pattern(folder, options, expected):
 def test_response_patterns_expand_and_an_exact_name_wins(folder):
     inputs = open_job(folder, "x.parquet", responses={"y*": "poisson", "Y_2": "gamma"})
     assert {name: response.family for name, response in inputs.responses.items()} == {"y": "poisson", "y_2": "gamma"}
-    assert "y_2" not in names(inputs.features)
+    assert "y_2" not in names_of(inputs.features)
 
 
 @pytest.mark.parametrize(
@@ -106,8 +106,8 @@ def test_a_zarr_group_holds_its_own_samples(tmp_path, hold_bytes):
     group["X"], group["Y"] = values, np.array([5.0, 6, 7])
     (tmp_path / "genes.txt").write_text("a\nb\n")
     inputs = open_job(tmp_path, {"path": "x.zarr", "names": "genes.txt"}, hold_bytes=hold_bytes)
-    assert names(inputs.features) == ["a", "b"]
-    assert_array_equal(matrix(inputs.features), values)
+    assert names_of(inputs.features) == ["a", "b"]
+    assert_array_equal(read_block(inputs.features), values)
     assert column(inputs.samples, "Y") == [5, 6, 7]
 
 
@@ -128,15 +128,15 @@ def test_a_missing_code_is_found_in_floats_that_are_widened(tmp_path, narrow, co
     if converted:
         convert(str(tmp_path / "x.parquet"), str(tmp_path / "x.zarr"))
     features = open_job(tmp_path, {"path": "x.zarr" if converted else "x.parquet", "missing_value": -999.9}).features
-    assert_array_equal(matrix(features), [[rounded, 1], [1, np.nan], [2, 3]])
-    assert_array_equal(matrix(features, columns=range(1, 2)), [[1], [np.nan], [3]])
+    assert_array_equal(read_block(features), [[rounded, 1], [1, np.nan], [2, 3]])
+    assert_array_equal(read_block(features, columns=range(1, 2)), [[1], [np.nan], [3]])
 
 
 def test_a_missing_code_is_found_in_a_float16_array(tmp_path):
     group = zarr.open_group(tmp_path / "x.zarr")
     group["X"], group["y"] = np.array([[1, 9.9], [9.9, 4]], np.float16), np.array([5.0, 6])
     features = open_job(tmp_path, {"path": "x.zarr", "missing_value": 9.9}).features
-    assert_array_equal(matrix(features), [[1, np.nan], [np.nan, 4]])
+    assert_array_equal(read_block(features), [[1, np.nan], [np.nan, 4]])
 
 
 @pytest.mark.parametrize("path", [".", "**/*.parquet", "*"])
@@ -164,7 +164,7 @@ def test_a_feature_is_not_dropped_in_silence_for_its_likeness_to_a_covariate(tmp
 
     def opened(**keys):
         inputs = open_job(tmp_path, {"path": "x.csv", **keys}, "s.csv", covariates=["cat"])
-        return names(inputs.features), [warning for warning in inputs.warnings if "not screened: 'CAT'" in warning]
+        return names_of(inputs.features), [warning for warning in inputs.warnings if "not screened: 'CAT'" in warning]
 
     assert opened()[0] == ["MET"] and len(opened()[1]) == 1
     assert opened(exclude=["CAT"]) == (["MET"], [])
@@ -176,7 +176,7 @@ def test_names_in_zarr_follow_the_rules_of_tables(tmp_path):
     group["X"], group["y"] = np.ones((2, 3)), np.array([5.0, 6])
     (tmp_path / "n.txt").write_text("Cat\nCAT\nMaß\n", encoding="utf-8")
     features = {"path": "x.zarr", "names": "n.txt"}
-    assert names(open_job(tmp_path, features | {"exclude": ["MASS", "CAT"]}).features) == ["Cat"]
+    assert names_of(open_job(tmp_path, features | {"exclude": ["MASS", "CAT"]}).features) == ["Cat"]
     with pytest.raises(InputError, match="could be 'Cat', 'CAT'"):
         open_job(tmp_path, features | {"exclude": ["cat"]})
 
@@ -186,3 +186,22 @@ def test_ids_that_a_float_has_rounded_are_refused(tmp_path):
     (tmp_path / "s.csv").write_text("id,y\n5,1\n20000000,2\n20000001,3\n")
     with pytest.raises(InputError, match="20000000 lose digits"):
         open_job(tmp_path, {"path": "x.parquet", "id": "id"}, {"path": "s.csv", "id": "id"})
+
+
+def test_many_samples_in_tall_row_groups_are_rewritten_so_that_a_task_reads_little(tmp_path, monkeypatch):
+    monkeypatch.setattr(inputs_module, "MOST_READING_BYTES", 2**24)
+    monkeypatch.setattr("dask_score.sources.staging._GROUP_BYTES", 2**20)
+    values, responses = np.arange(150_000), [f"y{k}" for k in range(12)]
+    pq.write_table(
+        pa.table({"a": values} | {name: values + k for k, name in enumerate(responses)}), tmp_path / "x.parquet"
+    )
+    few = open_job(tmp_path, "x.parquet", responses=responses[:1], hold_bytes=0).samples
+    many = open_job(tmp_path, "x.parquet", responses=responses, hold_bytes=0).samples
+    assert len(few.row_edges) == 2 and len(many.row_edges) > 10 and many.reading_bytes(1000, responses) < 2**23
+    assert column(many, "y11", range(149_998, 150_000)) == [150_009, 150_010]
+
+
+def test_samples_are_held_by_the_size_of_their_own_type(tmp_path):
+    for dtype, is_held in (("int8", True), ("int64", False)):
+        pq.write_table(pa.table({"a": np.ones(1000), "y": np.ones(1000, dtype)}), tmp_path / f"{dtype}.parquet")
+        assert isinstance(open_job(tmp_path, f"{dtype}.parquet", hold_bytes=2000).samples, TableSamples) == is_held

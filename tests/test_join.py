@@ -1,6 +1,6 @@
 import pandas as pd
 import pytest
-from opening import column, names, open_job
+from opening import column, names_of, open_job
 
 from dask_score.errors import InputError
 
@@ -17,7 +17,7 @@ def pair(folder, samples, features=FEATURES, feature_id="id", sample_id="id", ex
 def test_ids_join_as_text_in_any_order(tmp_path):
     inputs = pair(tmp_path, "y,ID\n30, b\n20,7\n10,007\n")
     assert column(inputs.samples, "y") == [10, 20, 30]
-    assert inputs.samples.schema.names == ["y"] and names(inputs.features) == ["a"]
+    assert inputs.samples.schema.names == ["y"] and names_of(inputs.features) == ["a"]
     assert "Matched 3 IDs" in inputs.notes[0] and not inputs.warnings
 
 

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 from numpy.testing import assert_array_equal
-from opening import column, matrix, names, open_job, tiles
+from opening import column, names_of, open_job, read_block, tiles_of
 
 from dask_score import storage
 from dask_score.errors import InputError
@@ -36,18 +36,18 @@ def test_any_block_reads_its_own_cells(tmp_path, group_rows):
     features = open_job(tmp_path, "x.parquet").features
     assert_array_equal(features.row_edges, [*range(0, 300, group_rows), 300])
     assert_array_equal(features.positions(0, 9), range(1, 10))
-    assert_array_equal(matrix(features), values)
-    assert_array_equal(matrix(features, range(95, 203), range(2, 7)), values[95:203, 2:7])
-    (tile,) = tiles(features)
+    assert_array_equal(read_block(features), values)
+    assert_array_equal(read_block(features, range(95, 203), range(2, 7)), values[95:203, 2:7])
+    (tile,) = tiles_of(features)
     assert tile.values.dtype == "f4" and tile.values.flags.f_contiguous
 
 
 def test_unwanted_columns_are_not_read(tmp_path):
     write_matrix(tmp_path / "x.parquet", np.ones((5, 200)))
     features = open_job(tmp_path, "x.parquet").features
-    found = tiles(features, wanted=np.isin(np.arange(200), [3, 150]))
+    found = tiles_of(features, wanted=np.isin(np.arange(200), [3, 150]))
     assert [(tile.column, tile.values.shape) for tile in found] == [(3, (5, 1)), (150, (5, 1))]
-    assert tiles(features, wanted=np.zeros(200, bool)) == []
+    assert tiles_of(features, wanted=np.zeros(200, bool)) == []
 
 
 def test_folders_sort_naturally_and_lists_keep_their_order(tmp_path):
@@ -58,7 +58,7 @@ def test_folders_sort_naturally_and_lists_keep_their_order(tmp_path):
     for side_file, content in {"_SUCCESS": "", "part.5.parquet": "", ".part.1.crc": "x", "README.md": "x"}.items():
         (tmp_path / "d" / side_file).write_text(content)
     for path in ("d", "d/", "d/*.parquet", "*/part.*"):
-        assert matrix(open_job(tmp_path, path).features)[:, 0].tolist() == [1, 2, 10]
+        assert read_block(open_job(tmp_path, path).features)[:, 0].tolist() == [1, 2, 10]
     assert column(open_job(tmp_path, ["d/part.10.parquet", "d/part.2.parquet"]).samples, "y") == [10, 2]
     with pytest.raises(InputError, match="given twice"):
         open_job(tmp_path, ["d", "d/part.2.parquet"])
@@ -72,14 +72,14 @@ def test_linked_files_and_folders_are_read(tmp_path):
     os.symlink(tmp_path / "real/more", tmp_path / "d/more")
     os.symlink(tmp_path / "d", tmp_path / "link")
     for path in ("d", "link"):
-        assert matrix(open_job(tmp_path, path).features).tolist() == [[1], [2]]
+        assert read_block(open_job(tmp_path, path).features).tolist() == [[1], [2]]
 
 
 def test_columns_match_by_name_and_types_widen(tmp_path):
     write(tmp_path / "d/0.parquet", {"y": [1], "a": pa.array([3], "int8"), "b": pa.nulls(1), "c": [7.0]})
     write(tmp_path / "d/1.parquet", {"c": pa.array([None], "string"), "b": [2.5], "a": [0.1], "y": [1.5]})
     inputs = open_job(tmp_path, "d")
-    assert_array_equal(matrix(inputs.features), [[3, np.nan, 7], [0.1, 2.5, np.nan]])
+    assert_array_equal(read_block(inputs.features), [[3, np.nan, 7], [0.1, 2.5, np.nan]])
     assert column(inputs.samples, "y") == [1, 1.5]
 
 
@@ -112,8 +112,8 @@ def test_every_numeric_type_is_read_and_the_rest_named_once(tmp_path):
     }
     write(tmp_path / "x.parquet", columns)
     inputs = open_job(tmp_path, "x.parquet")
-    assert names(inputs.features) == ["pair.p", "money", "flag", "half", "big"]
-    assert_array_equal(matrix(inputs.features), [[5, 0.1, 1, 0.5, 2.0**63], [6, np.nan, np.nan, 2, 0]])
+    assert names_of(inputs.features) == ["pair.p", "money", "flag", "half", "big"]
+    assert_array_equal(read_block(inputs.features), [[5, 0.1, 1, 0.5, 2.0**63], [6, np.nan, np.nan, 2, 0]])
     (warning,) = inputs.warnings
     assert "'pair', 'text', 'day', 'map'" in warning
     with pytest.raises(InputError, match="'day' is of type date32"):
@@ -141,7 +141,7 @@ def test_a_pandas_index_is_no_feature_and_categories_stay_categories(tmp_path):
     for index in (pd.Index([9, 3, 4]), pd.Index([9, 3, 4], name="patient")):
         frame.set_index(index).to_parquet(tmp_path / f"{index.name}.parquet")
         inputs = open_job(tmp_path, f"{index.name}.parquet", covariates=["site"])
-        assert names(inputs.features) == ["a"] and not inputs.warnings
+        assert names_of(inputs.features) == ["a"] and not inputs.warnings
         assert pa.types.is_dictionary(inputs.samples.schema.field("site").type)
         assert column(inputs.samples, "site") == [7, 9, 7]
 
@@ -151,7 +151,7 @@ def test_hive_folders_give_columns(tmp_path, hold_bytes):
     table = pa.table({"a": [1, 2, 3], "y": [10, 2, 2], "site": ["New York", None, "a/b"]})
     pq.write_to_dataset(table, tmp_path / "d", partition_cols=["y", "site"])
     inputs = open_job(tmp_path, "d", covariates=["site"], hold_bytes=hold_bytes)
-    assert matrix(inputs.features)[:, 0].tolist() == [2, 3, 1]
+    assert read_block(inputs.features)[:, 0].tolist() == [2, 3, 1]
     assert column(inputs.samples, "y") == [2, 2, 10]
     assert column(inputs.samples, "site") == [None, "a/b", "New York"]
 
@@ -164,7 +164,7 @@ def test_a_huge_row_group_is_read_in_bands_within_the_stated_memory(tmp_path, op
     write_matrix(tmp_path / "x.parquet", values, row_group_size=len(values), **options)
     features = open_job(tmp_path, "x.parquet").features
     assert features.band_rows == BAND_ROWS
-    assert_array_equal(matrix(features, range(BAND_ROWS + 3, len(values))), values[BAND_ROWS + 3 :])
+    assert_array_equal(read_block(features, range(BAND_ROWS + 3, len(values))), values[BAND_ROWS + 3 :])
     before = pa.total_allocated_bytes()
     peak = max(pa.total_allocated_bytes() for _ in features.reader(range(len(values)), range(10))(np.ones(10, bool)))
     assert peak - before < features.reading_bytes(len(values), 10)
@@ -176,7 +176,7 @@ def test_a_footer_is_parsed_once_and_readers_are_small(tmp_path, monkeypatch):
     features = open_job(tmp_path, "x.parquet").features
     monkeypatch.setattr(parquet_file.pq, "ParquetReader", None)
     for start in range(0, 3000, 500):
-        assert_array_equal(matrix(features, columns=range(start, start + 10)), values[:, start : start + 10])
+        assert_array_equal(read_block(features, columns=range(start, start + 10)), values[:, start : start + 10])
     assert len(pickle.dumps(features.reader(range(2), range(10)))) < 1500
 
 
@@ -191,7 +191,7 @@ def test_damage_names_the_file(tmp_path):
         (tmp_path / f"{name}.parquet").write_bytes(whole[:start] + b"\xff" * 8 + whole[start + 8 :])
         features = open_job(tmp_path, f"{name}.parquet").features
         with pytest.raises(InputError, match=rf"{name}\.parquet: this Parquet file is damaged"):
-            matrix(features)
+            read_block(features)
 
 
 def test_repeated_names_are_refused(tmp_path):
@@ -226,6 +226,6 @@ def test_a_remote_block_fetches_only_its_own_bytes_and_retries(tmp_path, monkeyp
     FlakyStore().pipe_file(f"/{tmp_path.name}/part.0.parquet", (tmp_path / "x.parquet").read_bytes())
     features = open_job(tmp_path, f"flaky://{tmp_path.name}").features
     FlakyStore.sizes.clear()
-    assert_array_equal(matrix(features, range(2000, 4000), range(5, 10)), values[2000:, 5:10])
+    assert_array_equal(read_block(features, range(2000, 4000), range(5, 10)), values[2000:, 5:10])
     _failed, fetched = FlakyStore.sizes
     assert fetched < 1.05 * 2000 * 5 * 8

@@ -1,5 +1,6 @@
 """Parts, resuming, shards, and what may happen to an output folder."""
 
+import errno
 import fcntl
 import json
 import shutil
@@ -93,9 +94,10 @@ def test_shards_then_a_plain_run(tmp_path, capsys, monkeypatch, shape, tests):
 
 
 def test_the_out_of_core_lrt_gives_the_same_answers_and_skips_finished_blocks(tmp_path, capsys, monkeypatch):
-    job = SmallJob(tmp_path, 30_000, 6, (500, 1))
-    memory = 230_000
+    job = SmallJob(tmp_path, 40_000, 6, (500, 1))
+    memory = 300_000
     assert job.X[:, 0].nbytes > memory
+    job.samples.to_parquet(tmp_path / "samples.parquet", row_group_size=250)
     job.write(tests=["lrt", "saddlepoint"], cluster={"memory": f"{memory // 1000}kB"})
     reads, reader = [], blocks.Block._read
 
@@ -108,7 +110,7 @@ def test_the_out_of_core_lrt_gives_the_same_answers_and_skips_finished_blocks(tm
     monkeypatch.setattr(blocks.Block, "_read", recording)
     assert "held" not in command(capsys, "plan", job.path).out
     assert command(capsys, "run", job.path).status == 0
-    passes = np.bincount(reads) / 60
+    passes = np.bincount(reads) / 80
     assert passes[0] > passes[2:].min() >= 1
     oracle.assert_same(job.results(), oracle.screen(job.X, job.samples.y, tests=["lrt", "saddlepoint"]))
 
@@ -207,7 +209,7 @@ def test_results_in_pieces_equal_results_at_once(tmp_path, capsys, monkeypatch):
     job = SmallJob(tmp_path, *SHAPES["wide"])
     job.write(tests=["score", "lrt"], select={"top_k": 300})
     want = undisturbed(job, capsys)
-    monkeypatch.setattr(results, "_BATCH_ROWS", 500)
+    monkeypatch.setattr(results, "_SPOOLED_BYTES", 500)
     monkeypatch.setattr(results, "_PIECE_ROWS", 128)
     command(capsys, "run", job.path)
     pd.testing.assert_frame_equal(job.results(), want, check_exact=True)
@@ -217,6 +219,28 @@ def test_results_in_pieces_equal_results_at_once(tmp_path, capsys, monkeypatch):
         job.record()["responses"]["y"]["tests"]
         == json.loads((job.folder / "plain/run.json").read_text())["responses"]["y"]["tests"]
     )
+
+
+def test_each_part_is_read_once_for_the_results_of_any_number_of_series(tmp_path, capsys, monkeypatch):
+    job = SmallJob(tmp_path, *SHAPES["wide"])
+    job.write(responses={"y": "binomial", "time": "weibull", "age": "gaussian"}, tests=["score", "pearson"])
+    monkeypatch.setattr(results, "_SPOOLED_BYTES", 500)
+    opened, read = [], Location.read
+    monkeypatch.setattr(Location, "read", lambda self: opened.append(self.name) or read(self))
+    assert command(capsys, "run", job.path).status == 0
+    assert [name for name in opened if name.startswith("strip")] == [part.name for part in job.parts()]
+    families = {"y": "binomial", "time": "weibull", "age": "gaussian"}
+    oracle.assert_same(job.results(), oracle.screen(job.X, job.samples, families, ["score", "pearson"]))
+    assert len(job.parts()) > 10 and not list(job.output.glob(".draft*"))
+
+
+def test_a_failure_to_write_the_last_rows_is_not_lost(job, capsys, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(pq.ParquetWriter, "write_table", full)
+    ran = command(capsys, "run", job.path)
+    assert ran.status == 1 and "No space is left" in ran.err and not (job.output / "run.json").exists()
 
 
 def test_a_newer_format_is_refused(job, capsys):

@@ -12,8 +12,8 @@ import zarr
 from fsspec.implementations.memory import MemoryFileSystem
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from opening import open_input, read_block, tiles_of
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, ShardingCodec, TransposeCodec, ZstdCodec
-from zarr_reading import open_input, read_block, tiles_of
 
 from dask_score import storage
 from dask_score.errors import InputError

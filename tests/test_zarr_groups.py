@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
-from zarr_reading import names_of, open_input, read_block, read_samples
+from opening import names_of, open_input, read_block, read_samples
 
 from dask_score.errors import InputError
 from dask_score.sources.zarr import open_zarr_samples

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import hashlib
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 from dask.utils import format_bytes
 
 from dask_score.engine.executor import Executor
 from dask_score.errors import InputError
-from dask_score.sources.base import FeatureSource
+from dask_score.sources.base import FeatureSource, SampleSource
 from dask_score.stats.study import Study
 
 PROCESS_BYTES = 450 * 2**20  # Python with its libraries, while Numba compiles
@@ -37,9 +38,11 @@ class Needs:
     nanoseconds: float  # roughly, for each cell
     iterates: bool
     series: int
+    reading_bytes: Callable[[int], int]  # for the reader of so many samples
+    client_bytes: int  # for samples that the client holds
 
     @classmethod
-    def of(cls, study: Study) -> Needs:
+    def of(cls, study: Study, samples: SampleSource, columns: Sequence[str]) -> Needs:
         lines = study.lines
         models = {model.key: model for model in (*study.models, *lines.models)}.values()
         held = sum(model.predictors + 3 for model in models) + sum(2 * design.width + 1 for design in lines.designs)
@@ -71,6 +74,8 @@ class Needs:
             1 + len(lines.index) / 20 + fits,
             study.iterates,
             len(study.series),
+            cache(partial(samples.reading_bytes, columns=columns)),
+            samples.held_bytes,
         )
 
 
@@ -155,7 +160,7 @@ class Planner:
         self.cells = min(max(share, shortest), longest, _BLOCK_BYTES / features.cell_bytes)
 
     def _task_bytes(self, height: int, width: int) -> int:
-        band = min(height, self.features.band_rows) * self.needs.sample_bytes
+        band = min(height, self.features.band_rows) * self.needs.sample_bytes + self.needs.reading_bytes(height)
         scratch = min(_SCRATCH_BYTES, 32 * height * width)
         return self.features.reading_bytes(height, width) + band + width * self.needs.feature_bytes + scratch
 
@@ -208,7 +213,7 @@ class Planner:
         held = self._held_bytes(width) * hold
         strips = 0 if whole else min(at_once, layout.strips) * width * self.needs.feature_bytes
         results = 64 * self.columns + 400 * min(self.columns * self.needs.series, 2**20)
-        client = PROCESS_BYTES + max(strips, results)
+        client = PROCESS_BYTES + self.needs.client_bytes + max(strips, results)
         if executor.shares_memory:
             peak = client + executor.workers * task + held * (executor.workers if whole else 1)
         else:

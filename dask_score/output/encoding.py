@@ -10,7 +10,9 @@ import hashlib
 import io
 import json
 import zipfile
-from typing import IO, Any
+from collections.abc import Callable
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -83,29 +85,17 @@ def digest(value: Any) -> str:
     return found.hexdigest()[:12]
 
 
-class Decoder:
-    """Reads as much of a part as is asked for."""
+def decode(data: bytes) -> Any:
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    return _build(json.loads(archive.read(_TREE)), cache(archive.read))
 
-    def __init__(self, file: IO[bytes]) -> None:
-        self._archive = zipfile.ZipFile(file)
-        self._tree = json.loads(self._archive.read(_TREE))
-        self._arrays: dict[int, np.ndarray] = {}
 
-    def get(self, *path: str | int) -> Any:
-        node = self._tree
-        for key in path:
-            node = node[key] if isinstance(key, int) else node["fields"][key]
-        return self._build(node)
-
-    def _build(self, node: Any) -> Any:
-        if isinstance(node, list):
-            return tuple(map(self._build, node))
-        if not isinstance(node, dict):
-            return node
-        if "array" in node:
-            if node["array"] not in self._arrays:
-                values = np.frombuffer(self._archive.read(str(node["array"])), node["dtype"])
-                self._arrays[node["array"]] = values.reshape(node["shape"])
-            return self._arrays[node["array"]]
-        fields = {key: self._build(item) for key, item in node["fields"].items()}
-        return _RECORDS[node["record"]](**fields) if "record" in node else fields
+def _build(node: Any, read: Callable[[str], bytes]) -> Any:
+    if isinstance(node, list):
+        return tuple(_build(item, read) for item in node)
+    if not isinstance(node, dict):
+        return node
+    if "array" in node:
+        return np.frombuffer(read(str(node["array"])), node["dtype"]).reshape(node["shape"])
+    fields = {key: _build(item, read) for key, item in node["fields"].items()}
+    return _RECORDS[node["record"]](**fields) if "record" in node else fields

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import io
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from dask_score.engine.mapreduce import Checkpoints
@@ -35,7 +34,7 @@ class Parts(Checkpoints):
         if name not in self.names(name):
             return None
         try:
-            return encoding.Decoder(io.BytesIO(self._file(name).read())).get()
+            return encoding.decode(self._file(name).read())
         except FileNotFoundError:
             pass
         except encoding.DAMAGE:
@@ -66,16 +65,10 @@ class Parts(Checkpoints):
     def digest(self, step: Any) -> str:
         return encoding.digest(step)
 
-    def pick(self, name: str, paths: Sequence[tuple[str | int, ...]]) -> list[Any]:
-        """Pieces of a part that must be there, without reading the rest."""
-
-        def read() -> list[Any]:
-            with self._file(name).open() as file:
-                decoder = encoding.Decoder(file)
-                return [decoder.get(*path) for path in paths]
-
+    def require(self, name: str) -> Any:
+        """A part that must be there."""
         try:
-            return self.folder.retry(read)
+            return encoding.decode(self._file(name).read())
         except (FileNotFoundError, *encoding.DAMAGE) as error:
             raise RunError(
                 f"The part {self._file(name)} was damaged or removed during the run. Run the job again."

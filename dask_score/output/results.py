@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+import os
+import tempfile
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,15 +17,15 @@ import pyarrow.parquet as pq
 
 from dask_score.output.folder import RESULTS, RESULTS_FILE, SELECTED
 from dask_score.output.parts import Parts
-from dask_score.output.table import SCHEMA, result_rows
-from dask_score.sources.base import FeatureSource
+from dask_score.output.regrouping import BySeries
+from dask_score.output.table import SCHEMA, RowMaker
 from dask_score.stats import selection
 from dask_score.stats.outcome import STATUS_NAMES, Outcome, Status
 from dask_score.stats.study import Series
 from dask_score.storage import Location
 
 _PIECE_ROWS = 2**18
-_BATCH_ROWS = 2**20  # several series are read from the parts together while they have no more rows than this
+_SPOOLED_BYTES = 2**25  # up to this size, the scratch file stays in memory
 # run.json lists the best features: many for the responses that the report may show in detail, and a few for the rest.
 _BEST, _FEW_BEST, _STRONGEST_RESPONSES = 100, 5, 20
 _WORTH_NAMING = (Status.NON_FINITE, Status.NOT_CONVERGED)
@@ -33,51 +35,39 @@ _TEXT = ["response", "test", "status"]
 @dataclass(frozen=True)
 class Results:
     series: Sequence[Series]
-    features: FeatureSource
+    rows: RowMaker
     parts: Parts
     strips: Sequence[str]
     rule: selection.Rule
 
     def write(self, folder: Location) -> dict[str, dict[str, Any]]:
-        """Write both files. Returns, for each response, a summary of each test and its comparison with the LRT."""
+        """Write both files into a local folder.
+
+        Returns, for each response, a summary of each test and its comparison with the LRT.
+        """
         summaries: dict[str, dict[str, Any]] = {}
         chosen: list[pa.Table] = []
+        os.makedirs(folder.path, exist_ok=True)
         with (
+            tempfile.SpooledTemporaryFile(_SPOOLED_BYTES, dir=folder.path) as scratch,
             (folder / RESULTS / RESULTS_FILE).writing() as file,
             pq.ParquetWriter(
                 file, SCHEMA, use_dictionary=[*_TEXT, "n", "df"], write_statistics=[*_TEXT, "neg_log10_p"]
             ) as writer,
         ):
-            for response, group in itertools.groupby(self._read(), lambda found: found[0].response):
+            found = BySeries(scratch, (self.parts.require(strip).value.outcomes for strip in self.strips))
+            for response, group in itertools.groupby(enumerate(self.series), lambda entry: entry[1].response):
                 tests, strengths = {}, {}
-                for series, strength, outcomes in group:
+                for position, series in group:
+                    strengths[series.test] = strength = found.strength(position)
+                    outcomes = found.pieces(position, _PIECE_ROWS)
                     tests[series.test] = self._write_series(series, strength, outcomes, writer, chosen)
-                    strengths[series.test] = strength
                 others = [test for test in tests if test != "lrt"] if "lrt" in tests else []
                 comparison = {test: selection.compare(strengths[test], strengths["lrt"]) for test in others}
                 summaries[response] = {"tests": tests, "comparison": comparison}
         _write_selected(pa.concat_tables(chosen), folder / SELECTED)
         _list_best(summaries.values())
         return summaries
-
-    def _read(self) -> Iterator[tuple[Series, np.ndarray, Iterable[Outcome]]]:
-        """Each series with all its −log₁₀ p, which selection needs at once, and its outcomes in pieces."""
-
-        def pick(*paths: tuple[str | int, ...]) -> Iterator[list[Any]]:
-            within = [("value", "outcomes", *path) for path in paths]
-            return (self.parts.pick(strip, within) for strip in self.strips)
-
-        size = _BATCH_ROWS // self.features.shape[1]
-        for first in range(0, len(self.series), max(size, 1)):
-            if not size:
-                strength = np.concatenate([found for (found,) in pick((first, "neg_log10_p"))])
-                yield self.series[first], strength, _gathered(found for (found,) in pick((first,)))
-                continue
-            batch = range(first, min(first + size, len(self.series)))
-            for position, pieces in zip(
-                batch, zip(*pick(*((position,) for position in batch)), strict=True), strict=True
-            ):
-                yield self.series[position], np.concatenate([piece.neg_log10_p for piece in pieces]), _gathered(pieces)
 
     def _write_series(
         self,
@@ -92,7 +82,7 @@ class Results:
         statuses, first = np.zeros(len(STATUS_NAMES), dtype=int), 0
         examples: dict[str, list[str]] = {}
         for outcome in outcomes:
-            table = result_rows(series, self.features, first, outcome, p_adjusted, selected)
+            table = self.rows(series, first, outcome, p_adjusted, selected)
             writer.write_table(table, _PIECE_ROWS)
             chosen.append(table.filter(table["selected"]))
             best_rows.append(table.take(best[(best >= first) & (best < first + len(table))] - first))
@@ -111,18 +101,6 @@ class Results:
             "rejection_rate": selection.rejection_rate(strength),
             "best": pa.concat_tables(best_rows),
         }
-
-
-def _gathered(outcomes: Iterable[Outcome]) -> Iterator[Outcome]:
-    """Strips joined into pieces that make good row groups."""
-    waiting, rows = list[Outcome](), 0
-    for outcome in outcomes:
-        if waiting and rows + len(outcome.n) > _PIECE_ROWS:
-            yield Outcome.join(waiting)
-            waiting, rows = [], 0
-        waiting.append(outcome)
-        rows += len(outcome.n)
-    yield Outcome.join(waiting)
 
 
 def _ranking(table: pa.Table) -> np.ndarray:

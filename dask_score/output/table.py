@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -25,19 +26,26 @@ SCHEMA = pa.schema(
 )
 
 
-def result_rows(
-    series: Series, features: FeatureSource, first: int, outcome: Outcome, p_adjusted: np.ndarray, selected: np.ndarray
-) -> pa.Table:
-    """The rows of the features from `first` on. The last two arguments cover all features."""
-    count = len(outcome.n)
-    part = slice(first, first + count)
-    columns: Sequence[object] = [
-        pa.repeat(series.response, count),
-        pa.repeat(series.test, count),
-        features.names(first, first + count).cast(pa.string()),
-        np.asarray(features.positions(first, first + count), dtype=np.int64),
-        *(outcome.n, outcome.statistic, outcome.df, outcome.df_resid, outcome.estimate, outcome.std_error),
-        *(probability(outcome.neg_log10_p), outcome.neg_log10_p, p_adjusted[part], selected[part]),
-        pa.array(STATUS_NAMES).take(outcome.status),
-    ]
-    return pa.table(columns, schema=SCHEMA)
+class RowMaker:
+    def __init__(self, features: FeatureSource) -> None:
+        @lru_cache(maxsize=1)  # where a series is one piece, all series share them
+        def keys(start: int, stop: int) -> tuple[pa.Array, pa.Array]:
+            return features.names(start, stop).cast(pa.string()), pa.array(features.positions(start, stop), pa.int64())
+
+        self._keys = keys
+
+    def __call__(
+        self, series: Series, first: int, outcome: Outcome, p_adjusted: np.ndarray, selected: np.ndarray
+    ) -> pa.Table:
+        """The rows of the features from `first` on. The last two arguments cover all features."""
+        count = len(outcome.n)
+        part = slice(first, first + count)
+        columns: Sequence[object] = [
+            pa.repeat(series.response, count),
+            pa.repeat(series.test, count),
+            *self._keys(first, first + count),
+            *(outcome.n, outcome.statistic, outcome.df, outcome.df_resid, outcome.estimate, outcome.std_error),
+            *(probability(outcome.neg_log10_p), outcome.neg_log10_p, p_adjusted[part], selected[part]),
+            pa.array(STATUS_NAMES).take(outcome.status),
+        ]
+        return pa.table(columns, schema=SCHEMA)

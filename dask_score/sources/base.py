@@ -75,10 +75,20 @@ class SampleSource(ABC):
     rows: int
     schema: pa.Schema
     row_edges: np.ndarray | None  # as for features
+    held_bytes = 0  # in the client, for the whole run
 
     @abstractmethod
     def reader(self, rows: range, columns: Sequence[str]) -> SampleReader:
         """A reader of these rows, which may start and end anywhere. It may be `Delayed`, as for features."""
+
+    def reading_bytes(self, rows: int, columns: Sequence[str]) -> int:
+        """An upper bound on the memory that a reader of so many rows holds at one time."""
+        return 0
+
+
+def value_bytes(kind: pa.DataType) -> int:
+    """What one value of a sample column takes in memory; for text, a guess."""
+    return -(-kind.bit_width // 8) if pa.types.is_primitive(kind) else 32
 
 
 def default_names(positions: np.ndarray) -> pa.Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from dask_score import config
 from dask_score.errors import InputError
-from dask_score.sources.base import FeatureSource, SampleSource
+from dask_score.sources.base import FeatureSource, SampleSource, value_bytes
 from dask_score.sources.columns import choose_model
 from dask_score.sources.fingerprint import digest
 from dask_score.sources.join import Ids, check_order, join_samples, likely_ids
@@ -15,13 +15,13 @@ from dask_score.sources.staging import stage_samples
 from dask_score.sources.store_input import StoreInput
 from dask_score.sources.table import TableSamples
 from dask_score.sources.table_input import TableInput, load
-from dask_score.sources.text import is_text
 from dask_score.sources.widening import with_stored_codes
 from dask_score.sources.zarr import is_zarr
 from dask_score.storage import Location
 
-# Samples in taller row groups than this are rewritten before they are read lazily.
+# Samples whose row groups pass either limit are rewritten before they are read lazily.
 TALLEST_SAMPLE_GROUP = 2**21
+MOST_READING_BYTES = 200 * 2**20
 # Where the job names no IDs, this many rows are searched for IDs that contradict pairing by position.
 ORDER_CHECK_ROWS = 2**20
 
@@ -143,13 +143,14 @@ def _check_positions(left: Input, right: Input, samples: SampleSource, pairs: li
 
 
 def _hold(samples: SampleSource, model: list[str], staging: Location, hold_bytes: int) -> SampleSource:
-    row_bytes = sum(32 if is_text(samples.schema.field(name).type) else 8 for name in model)
+    row_bytes = sum(value_bytes(samples.schema.field(name).type) for name in model)
     # Holding spares short blocks from decoding a long row group again and again. It must not grow with the samples.
     small = samples.rows <= TALLEST_SAMPLE_GROUP and samples.rows * row_bytes <= hold_bytes
     if isinstance(samples, TableSamples) or small:
         return TableSamples(load(samples, model), samples.description)
     if isinstance(samples, ParquetSamples):
         samples = ParquetSamples(samples.table, model)
-        if samples.table.tallest > TALLEST_SAMPLE_GROUP:
+        costly = samples.reading_bytes(samples.rows, model) > MOST_READING_BYTES
+        if costly or samples.table.tallest > TALLEST_SAMPLE_GROUP:
             return stage_samples(samples, staging)
     return samples

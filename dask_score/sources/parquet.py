@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from dask_score.sources.base import TILE_BYTES, Tile, TileReader
 from dask_score.sources.files import InputFile
-from dask_score.sources.parquet_file import BUFFER_BYTES, OpenParquet, damaged, open_parquet
+from dask_score.sources.parquet_file import OpenParquet, damaged, open_parquet
 from dask_score.sources.parquet_table import BAND_ROWS, ParquetTable, Run
 from dask_score.sources.tiles import tile_type, tile_values
 from dask_score.sources.widening import StoredFeatures, Widened, runs_of
@@ -21,8 +21,6 @@ _WIDEST_TILE = 2048
 _COLUMN_BYTES = 2**13
 # A parsed footer takes this much for each column of each row group.
 _FOOTER_CELL_BYTES = 1000
-# Most writers close a page, and give up a dictionary, once it has passed 1 MiB.
-_USUAL_PAGE_BYTES = 5 * 2**18
 
 
 def read_bands(opened: OpenParquet, run: Run, leaves: list[int], rows: range) -> Iterator[tuple[int, pa.Table]]:
@@ -102,7 +100,7 @@ class ParquetFeatures(StoredFeatures):
         self._stored_bytes = max(16 if pa.types.is_decimal(kind) else tile_type([kind]).byte_width for kind in kinds)
         # Any column may hold nulls, and small integers then become floats.
         self.cell_bytes = tile_type(kinds, gaps=True).byte_width
-        self._open_column_bytes = self._measure_pages() if table.tallest > BAND_ROWS else 0
+        self._open_column_bytes = table.streaming_bytes(names, self._stored_bytes)
         files, groups = len(table.files), len(table.row_edges) - 1
         self.description = f"{form}, {np.dtype(tile_type(kinds).to_pandas_dtype())}"
         self.description += f", {files:,} files" * (files > 1)
@@ -138,21 +136,3 @@ class ParquetFeatures(StoredFeatures):
         tile = cells * (4 * max(self._stored_bytes, 4) + 3 * int(self.cell_bytes))
         footer = self._table.footer_cells * _FOOTER_CELL_BYTES
         return tile + footer + min(columns, _WIDEST_TILE) * _COLUMN_BYTES + columns * self._open_column_bytes
-
-    def _measure_pages(self) -> int:
-        """What each column holds while a tall row group is streamed, judging by a sample of the tallest one."""
-        table = self._table
-        tallest = int(np.argmax(np.diff(table.row_edges)))
-        ((number, (run,)),) = table.runs(range(*table.row_edges[tallest : tallest + 2]))
-        leaves, group = self._leaves[table.layouts[number]], run.groups.start
-        page = 0
-        with open_parquet(table.files[number], streaming=True) as opened:
-            chunks = opened.footer.row_group(group)
-            sizes = np.array([chunks.column(leaf).total_uncompressed_size for leaf in leaves.tolist()])
-            for leaf in leaves[np.argsort(sizes)[-4:]].tolist():
-                chunk = chunks.column(leaf)
-                dictionary = chunk.data_page_offset - (chunk.dictionary_page_offset or chunk.data_page_offset)
-                page = max(page, opened.page_bytes(group, leaf), dictionary)
-        page = min(max(page, _USUAL_PAGE_BYTES), int(sizes.max()))
-        # A page as stored and as decompressed, the dictionary, and one band with its null levels.
-        return 3 * page + BUFFER_BYTES + BAND_ROWS * (max(self._stored_bytes, 4) + 4)

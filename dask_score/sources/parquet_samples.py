@@ -8,13 +8,15 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from dask_score.errors import InputError
-from dask_score.sources.base import SampleReader, SampleSource
+from dask_score.sources.base import SampleReader, SampleSource, value_bytes
 from dask_score.sources.files import InputFile
 from dask_score.sources.parquet import read_bands
 from dask_score.sources.parquet_file import open_parquet
-from dask_score.sources.parquet_table import ParquetTable, Run
+from dask_score.sources.parquet_table import BAND_ROWS, MERGED_ROWS, ParquetTable, Run
 from dask_score.sources.text import is_text
 from dask_score.sources.tiles import cast_numbers, is_numeric
+
+_MERGED_CELLS = 2**21  # short row groups are read together only up to this size
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,19 @@ class ParquetSamples(SampleSource):
         folders = [name for name in columns if name in table.partitions]
         leaves = {layout: {name: layout.leaves[name] for name in stored} for layout in set(table.layouts)}
         files = []
-        for number, runs in table.runs(rows):
+        for number, runs in table.runs(rows, _merged_rows(columns)):
             constants = {name: table.partitions[name][number].as_py() for name in folders}
             files.append((table.files[number], runs, leaves[table.layouts[number]], constants))
         return _RowReader(files, rows, pa.schema([self.schema.field(name) for name in columns]))
+
+    def reading_bytes(self, rows: int, columns: Sequence[str]) -> int:
+        table, stored = self.table, [name for name in columns if name not in self.table.partitions]
+        # A row group is decoded whole, even for a few of its rows.
+        height = min(table.rows, rows + 2 * table.tallest, BAND_ROWS, max(table.tallest, _merged_rows(columns)))
+        # A band while it is decoded, as stored and as values, and the one before it.
+        bands = 3 * height * sum(max(value_bytes(self.schema.field(name).type), 4) for name in columns)
+        return bands + len(stored) * table.streaming_bytes(stored, 0)
+
+
+def _merged_rows(columns: Sequence[str]) -> int:
+    return min(MERGED_ROWS, _MERGED_CELLS // max(len(columns), 1))

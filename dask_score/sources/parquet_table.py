@@ -14,13 +14,15 @@ import pyarrow as pa
 from dask_score.errors import InputError, listing
 from dask_score.sources.columns import Columns
 from dask_score.sources.files import InputFile
-from dask_score.sources.parquet_file import open_parquet
+from dask_score.sources.parquet_file import BUFFER_BYTES, open_parquet
 from dask_score.sources.tiles import is_numeric, tile_type
 
 # A row group taller than this is streamed, in bands of this height.
 BAND_ROWS = 2**17
 # Short row groups are read together up to this height.
-_MERGED_ROWS = 2**15
+MERGED_ROWS = 2**15
+# Most writers close a page, and give up a dictionary, once it has passed 1 MiB.
+_USUAL_PAGE_BYTES = 5 * 2**18
 
 
 @dataclass(frozen=True)
@@ -79,12 +81,12 @@ class ParquetTable:
         self.row_edges = np.unique(self._edges)
         self.rows = int(self._edges[-1])
         self.tallest = int(self._groups[:, 2].max())
-        self.band_rows = min(self.rows, BAND_ROWS, max(self.tallest, _MERGED_ROWS))
+        self.band_rows = min(self.rows, BAND_ROWS, max(self.tallest, MERGED_ROWS))
         self.types = self._match_columns()
         self.partitions = self._read_partitions()
         self.types.update({name: values.type for name, values in self.partitions.items()})
 
-    def runs(self, rows: range) -> list[tuple[int, list[Run]]]:
+    def runs(self, rows: range, merged_rows: int = MERGED_ROWS) -> list[tuple[int, list[Run]]]:
         """For each file that holds some of these rows: its number, and the row groups to read."""
         if not rows:
             return []
@@ -95,13 +97,31 @@ class ParquetTable:
         for number, own in groupby(entries, key=lambda entry: entry[0][0]):
             runs: list[Run] = []
             for (_, group, height), start in own:
-                if runs and len(runs[-1].rows) + height <= _MERGED_ROWS:
+                if runs and len(runs[-1].rows) + height <= merged_rows:
                     earlier = runs.pop()
                     runs.append(Run(range(earlier.groups.start, group + 1), range(earlier.rows.start, start + height)))
                 elif height:
                     runs.append(Run(range(group, group + 1), range(start, start + height)))
             files.append((number, runs))
         return files
+
+    def streaming_bytes(self, names: Sequence[str], stored_bytes: int) -> int:
+        """What each of these columns holds while a tall row group is streamed, judging by the tallest one."""
+        if self.tallest <= BAND_ROWS or not names:
+            return 0
+        tallest = int(np.argmax(np.diff(self.row_edges)))
+        ((number, (run,)),) = self.runs(range(*self.row_edges[tallest : tallest + 2]))
+        leaves, group, page = [self.layouts[number].leaves[name] for name in names], run.groups.start, 0
+        with open_parquet(self.files[number], streaming=True) as opened:
+            chunks = opened.footer.row_group(group)
+            sizes = {leaf: chunks.column(leaf).total_uncompressed_size for leaf in leaves}
+            for leaf in sorted(sizes, key=sizes.__getitem__)[-4:]:
+                chunk = chunks.column(leaf)
+                dictionary = chunk.data_page_offset - (chunk.dictionary_page_offset or chunk.data_page_offset)
+                page = max(page, opened.page_bytes(group, leaf), dictionary)
+        page = min(max(page, _USUAL_PAGE_BYTES), max(sizes.values()))
+        # A page as stored and as decompressed, the dictionary, and one band with its null levels.
+        return 3 * page + BUFFER_BYTES + BAND_ROWS * (max(stored_bytes, 4) + 4)
 
     def _note_pandas(self, schema: pa.Schema) -> None:
         self.index.update(name for name in schema.names if re.fullmatch(r"__(index_level_\d+|null_dask_index)__", name))

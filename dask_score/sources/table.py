@@ -31,6 +31,7 @@ class TableSamples(SampleSource):
         self.rows = table.num_rows
         self.schema = table.schema
         self.row_edges = None
+        self.held_bytes = table.nbytes
 
     def reader(self, rows: range, columns: Sequence[str]) -> SampleReader:
         return _TableReader(self.table.select(list(columns)).slice(rows.start, len(rows)))

@@ -60,8 +60,7 @@ class Inventory:
                 f"{array.location}: this storage cannot list its files, so a changed chunk goes unnoticed and an "
                 "absent one is read as the fill value. To refuse absent chunks, set `features.absent_chunks: error`."
             )
-        # AnnData 0.14 gives an index a mask of gaps, which is empty and so has no chunks.
-        if listing.absent and not node.location.url.endswith("/_index/mask"):
+        if listing.absent:
             self._report(array, listing)
         # A chunk that was listed and then cannot be found must never turn into the fill value.
         whole = listing.absent == 0 and listing.exact

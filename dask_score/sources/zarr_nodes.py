@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -26,6 +26,7 @@ class Node:
     location: Location
     document: dict[str, Any]  # the metadata, without the attributes
     attributes: dict[str, Any]
+    is_index: bool = False  # it labels the rows of one of AnnData's tables
 
     @property
     def is_array(self) -> bool:
@@ -52,7 +53,9 @@ class Node:
         steps = path.strip("/").split("/")
         if self.is_array or {"", ".", ".."} & set(steps) or any(len(step.encode()) > 255 for step in steps):
             return None
-        return find_node(self.location / "/".join(steps))
+        node = find_node(self.location / "/".join(steps))
+        is_index = self.encoding == "dataframe" and path == self.attributes.get("_index")
+        return replace(node, is_index=True) if node and is_index else node
 
     def require(self, path: str) -> Node:
         node = self.child(path)

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_score.errors import InputError, listing, suggestion
-from dask_score.sources.base import TILE_BYTES, SampleReader, SampleSource
+from dask_score.sources.base import TILE_BYTES, SampleReader, SampleSource, value_bytes
 from dask_score.sources.zarr_array import open_array
 from dask_score.sources.zarr_columns import Positions
 from dask_score.sources.zarr_dense import DenseMatrix, DenseReader, open_dense
@@ -34,6 +34,12 @@ class _Columns:
     positions: dict[str, int]  # of the columns that lie in the matrix, ascending
     booleans: frozenset[str]  # those of them that the matrix holds as 0 and 1
 
+    @property
+    def piece_rows(self) -> int:
+        rows = max(min(PIECE_ROWS, 2 * TILE_BYTES // (8 * len(self.names) or 1)), 1)
+        height = 1 if self.matrix is None else self.matrix.chunk_shape[0]
+        return max(rows // height, 1) * height
+
 
 @dataclass(frozen=True)
 class _ColumnReader:
@@ -42,9 +48,7 @@ class _ColumnReader:
 
     def __call__(self) -> Iterator[pa.Table]:
         columns, rows = self.columns, self.rows
-        step = max(min(PIECE_ROWS, 2 * TILE_BYTES // (8 * len(columns.names) or 1)), 1)
-        if columns.matrix is not None:
-            step = max(step // columns.matrix.chunk_shape[0], 1) * columns.matrix.chunk_shape[0]
+        step = columns.piece_rows
         pieces = {name: vector.pieces(rows, step) for name, vector in columns.vectors.items()}
         for start in range(rows.start, rows.stop, step):
             piece = range(start, min(start + step, rows.stop))
@@ -95,10 +99,20 @@ class ZarrSamples(SampleSource):
         self.row_edges = None
 
     def reader(self, rows: range, columns: Sequence[str]) -> SampleReader:
-        names = tuple(columns)
+        return _ColumnReader(self._columns(tuple(columns)), rows)
+
+    def reading_bytes(self, rows: int, columns: Sequence[str]) -> int:
+        opened = self._columns(tuple(columns))
+        arrays = [array for vector in opened.vectors.values() for array in vector.arrays]
+        arrays += [] if opened.matrix is None else [opened.matrix.array]
+        pieces = 2 * min(opened.piece_rows, rows) * sum(value_bytes(self.schema.field(name).type) for name in columns)
+        decoding = max((array.reading_bytes for array in arrays), default=0)
+        return pieces + sum(array.chunk_bytes for array in arrays) + decoding
+
+    def _columns(self, names: tuple[str, ...]) -> _Columns:
         if names not in self._opened:
             self._opened[names] = self._open(names, Inventory("ignore", self._listings))
-        return _ColumnReader(self._opened[names], rows)
+        return self._opened[names]
 
     def fingerprint(self, columns: Sequence[str]) -> str:
         inventory = Inventory("ignore", self._listings)

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from dask_score.errors import InputError
-from dask_score.sources.zarr_array import Cursor, ZarrArray
+from dask_score.sources.zarr_array import Cursor, ZarrArray, open_array
 from dask_score.sources.zarr_nodes import Node, find_node
 from dask_score.sources.zarr_values import Unpacking, holds_dates, unpacking
 from dask_score.storage import Location
@@ -33,6 +33,11 @@ class Vector:
         if self.categories is not None:
             return pa.dictionary(pa.int32(), self.categories.type)
         return pa.string() if self.unpack is None else pa.from_numpy_dtype(self.unpack.dtype)
+
+    @property
+    def arrays(self) -> list[ZarrArray]:
+        """Those of which a reader holds one chunk."""
+        return [self.values] if self.mask is None else [self.values, self.mask]
 
     def pieces(self, rows: range, step: int = PIECE_ROWS) -> Iterator[pa.Array]:
         cursor, mask_cursor = Cursor(self.values), Cursor(self.mask) if self.mask else None
@@ -74,22 +79,23 @@ def values_node(node: Node) -> Node | None:
     return node if node.is_array and len(node.document["shape"]) == 1 else None
 
 
-def open_vector(node: Node, open_array: Callable[[Node], ZarrArray]) -> Vector:
+def open_vector(node: Node, opener: Callable[[Node], ZarrArray]) -> Vector:
     stored = values_node(node)
     if stored is None:
         raise InputError(f"{node.location} is not a 1-D array. Name one that is.")
-    values = open_array(stored)
+    values = opener(stored)
     if values.dtype.kind not in "biufUSTO" or holds_dates(stored):
         held = "dates" if holds_dates(stored) else f"{values.dtype} values"
         raise InputError(f"{node.location} holds {held}. Use an array of numbers, booleans or text.")
     unpack = unpacking(stored, values.dtype, values.fill_value) if values.dtype.kind in "biuf" else None
     if node.encoding in _NULLABLE_ENCODINGS:
-        mask = open_array(node.require("mask"))
+        # An index has no gaps, so its mask has no chunks, and that is no sign of an unfinished copy.
+        mask = (open_array if node.is_index else opener)(node.require("mask"))
         if mask.shape != values.shape or mask.dtype != bool:
             raise InputError(f"{node.location} is damaged: its mask does not fit its values. Write the store again.")
         return Vector(values, unpack, mask=mask)
     categories = node.require("categories") if node.encoding == "categorical" else _early_categories(node)
-    return Vector(values, unpack, categories=None if categories is None else open_vector(categories, open_array))
+    return Vector(values, unpack, categories=None if categories is None else open_vector(categories, opener))
 
 
 def _early_categories(node: Node) -> Node | None:

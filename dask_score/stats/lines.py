@@ -75,8 +75,9 @@ class Lines:
         return self._layout[2]
 
     def values(self, band: Band) -> np.ndarray:
-        """Lines × samples."""
-        index, out = self.index, np.empty((len(self.index), band.count))
+        """Lines × samples, and after them room for `gap_factors`, which costs no memory until it is used."""
+        index, terms = self.index, sum(len(model.term_means) for model in self._pooled)
+        out = np.empty((len(index) + terms, band.count))
         for design in self.designs:
             out[index["group", design.required]] = design.used(band)
             if ("covariate", design.required, 0) in index:
@@ -131,7 +132,10 @@ class Lines:
         return np.array(pairs, dtype=np.int64), places
 
     def gap_factors(self, band: Band, values: np.ndarray) -> np.ndarray:
-        return np.vstack([values, *(model.terms(band) * model.design.used(band) for model in self._pooled)])
+        """The result of `values`, with the terms written into its room."""
+        for model in self._pooled:
+            np.multiply(model.terms(band), model.design.used(band), out=values[self.gap_sums[1]["terms", model.key]])
+        return values
 
 
 def unique_models(models: Sequence[NullModel]) -> tuple[NullModel, ...]:

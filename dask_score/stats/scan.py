@@ -39,13 +39,14 @@ class ScanStep:
 
 class _ScanCollector:
     def __init__(self, step: ScanStep, band: Band) -> None:
-        self.step, self.band, self.lines = step, band, step.lines.values(band)
+        values = step.lines.values(band)
+        self.step, self.lines = step, values[: len(step.lines.index)]
         groups, width = step.lines.groups, step.strip_width
         self.total = self.lines.sum(axis=1)
         self.centre, self.unit = np.zeros((groups, width)), np.ones((groups, width))
         self.linear, self.squared = np.zeros((len(self.lines), width)), np.zeros((step.lines.leading, width))
         self.higher = np.zeros((step.highest_power - 2, len(step.lines.designs), width))
-        self.gaps = GapSums(step.lines, band, self.lines, width, step.refuse_gaps)
+        self.gaps = GapSums(step.lines, band, values, width, step.refuse_gaps)
 
     def summary(self) -> Moments:
         sums = (self.linear, self.squared, self.higher, self.gaps.absent.T, self.gaps.infinite.T)
