@@ -245,3 +245,10 @@ def test_several_csv_files_warn_as_one_does(tmp_path):
     with pytest.warns(ScreeningWarning, match="2.csv: the last row starts with 'Total'"):
         convert(str(tmp_path / "in"), str(tmp_path / "out"))
     assert read_block(open_input(tmp_path / "out").features).ravel().tolist() == [1, 2, 3, 6]
+
+
+def test_converting_a_converted_store_keeps_one_id_column(tmp_path):
+    (tmp_path / "x.csv").write_text("patient,site,a,b\np1,n,1,2\np2,s,3,5\n")
+    convert(tmp_path / "x.csv", tmp_path / "once.zarr", id="patient")
+    assert convert(tmp_path / "once.zarr", tmp_path / "twice.zarr").endswith("beside them: 'site', 'patient'.")
+    assert open_input(tmp_path / "twice.zarr").ids().to_pylist() == ["p1", "p2"]

@@ -181,11 +181,22 @@ def test_names_in_zarr_follow_the_rules_of_tables(tmp_path):
         open_job(tmp_path, features | {"exclude": ["cat"]})
 
 
-def test_ids_that_a_float_has_rounded_are_refused(tmp_path):
-    pq.write_table(pa.table({"id": np.array([5, 20_000_001], np.float32), "a": [1, 2]}), tmp_path / "x.parquet")
-    (tmp_path / "s.csv").write_text("id,y\n5,1\n20000000,2\n20000001,3\n")
-    with pytest.raises(InputError, match="20000000 lose digits"):
-        open_job(tmp_path, {"path": "x.parquet", "id": "id"}, {"path": "s.csv", "id": "id"})
+@pytest.mark.parametrize("path", ["x.parquet", "x.zarr", "x.parquet.zarr", "x.zarr.zarr"])
+@pytest.mark.parametrize("last", [16_000_001, 20_000_001])
+def test_float_ids_join_unless_they_have_been_rounded(tmp_path, path, last):
+    ids = np.array([5, last], np.float32)
+    pq.write_table(pa.table({"id": ids, "a": [1, 2]}), tmp_path / "x.parquet")
+    group = zarr.open_group(tmp_path / "x.zarr")
+    group["X"], group["id"] = np.ones((2, 3)), ids
+    for source in ("x.parquet", "x.zarr"):
+        convert(tmp_path / source, tmp_path / f"{source}.zarr", id="id")
+    (tmp_path / "s.csv").write_text(f"id,y\n{last},3\n{last - 1},2\n5,1\n")
+    sections = {"path": path, "id": "id"}, {"path": "s.csv", "id": "id"}
+    if last < 2**24:
+        assert column(open_job(tmp_path, *sections).samples, "y") == [1, 3]
+    else:
+        with pytest.raises(InputError, match="20000000 lose digits"):
+            open_job(tmp_path, *sections)
 
 
 def test_many_samples_in_tall_row_groups_are_rewritten_so_that_a_task_reads_little(tmp_path, monkeypatch):

@@ -54,7 +54,7 @@ def warn(message: str) -> None:
 
 
 def write_ids(name: str, ids: pa.Array, group: GroupWriter) -> None:
-    group.column(name, pa.string()).append(ids)
+    group.column(name, ids.type).append(ids)
     group.mark["id"] = name
 
 

@@ -20,6 +20,7 @@ from dask_score.errors import InputError, listing
 from dask_score.sources.anndata import SparseFeatures
 from dask_score.sources.npy import NpyFeatures
 from dask_score.sources.zarr import is_zarr, open_zarr, open_zarr_samples
+from dask_score.sources.zarr_nodes import open_root
 from dask_score.storage import Location
 
 
@@ -83,7 +84,8 @@ def _from_zarr(request: Request) -> GroupWriter:
         copy_blocks(features, group)
         if opened.named:
             copy_names(features, group)
-        id_name = _id_name(spec.id if spec.id in columns else None, columns)
+        own_id = spec.id or (open_root(request.source).conversion or {}).get("id")
+        id_name = _id_name(own_id if own_id in columns else None, columns)
         if samples is not None:
             copy_columns(samples, [name for name in columns if name != id_name], group)
         if opened.ids is not None:

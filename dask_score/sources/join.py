@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from dask_score.errors import InputError, listing
 from dask_score.sources.columns import Columns, folded
-from dask_score.sources.text import as_labels, as_text
+from dask_score.sources.text import as_labels, as_text, rounded_label
 
 _ID_NAME = re.compile(
     r"(.*[ _.-])?([ei]?id|barcode|accession)|(sample|patient|subject|participant|individual|cell)[ _.-]?(id|name|no)?"
@@ -108,11 +108,8 @@ def _checked(ids: Ids) -> pa.Array:
     text = _comparable(ids.values)
     if text is None:
         raise InputError(f"{ids.where}: these IDs are not whole numbers. Store them as text.")
-    if pa.types.is_floating(kind := ids.values.type):
-        # Beyond this a float stands for several whole numbers, so it could match another sample's ID.
-        exact = 2 ** (np.finfo(kind.to_pandas_dtype()).nmant + 1)
-        if (largest := pc.max(pc.abs(ids.values)).as_py() or 0) >= exact:
-            raise InputError(f"{ids.where}: IDs such as {largest:.0f} lose digits as floats. Store them as text.")
+    if (rounded := rounded_label(ids.values)) is not None:
+        raise InputError(f"{ids.where}: IDs such as {rounded:.0f} lose digits as floats. Store them as text.")
     if (row := pc.index(pc.equal(text.fill_null(""), ""), True).as_py()) >= 0:
         raise InputError(f"{ids.where}: row {row + 1:,} has no ID. Give it one, or remove the row.")
     first = pc.index_in(text, value_set=text).to_numpy()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pyarrow as pa
 
 _TEXT_TYPES = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary())
@@ -25,6 +26,16 @@ def as_labels(values: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
         return values.cast(pa.int64())
     except pa.ArrowInvalid:
         return values
+
+
+def rounded_label(values: pa.Array | pa.ChunkedArray) -> float | None:
+    """A float so large that it stands for several whole numbers, and so could match another sample's ID."""
+    if not pa.types.is_floating(values.type):
+        return None
+    import pyarrow.compute as pc
+
+    largest = pc.max(pc.abs(values)).as_py() or 0.0
+    return largest if largest >= 2 ** (np.finfo(values.type.to_pandas_dtype()).nmant + 1) else None
 
 
 def as_text(values: pa.Array | pa.ChunkedArray, large: bool = False) -> pa.Array:

@@ -15,7 +15,7 @@ from dask_score.errors import InputError, listing
 from dask_score.sources.anndata import SparseFeatures, open_sparse
 from dask_score.sources.base import default_names
 from dask_score.sources.feature_choice import KeptColumns, choose_features
-from dask_score.sources.text import as_text
+from dask_score.sources.text import as_text, rounded_label
 from dask_score.sources.widening import StoredFeatures
 from dask_score.sources.zarr_array import open_array
 from dask_score.sources.zarr_dense import DenseFeatures, DenseMatrix, open_dense
@@ -45,7 +45,7 @@ Labels = Callable[[], pa.Array]
 @dataclass(frozen=True)
 class ZarrInput:
     features: StoredFeatures
-    ids: Labels | None  # reads the samples' IDs as text: those of `features.id`, or else the store's own
+    ids: Labels | None  # reads the samples' IDs: those of `features.id`, or else the store's own
     fingerprint: str
     warnings: list[str]
     named: bool = False  # the features have names other than x0, x1, ...
@@ -70,7 +70,7 @@ def open_zarr(
     matrix = (open_dense if node.is_array else open_sparse)(node, spec.transpose, inventory)
 
     read_names = store.labels("names", spec.names, names)
-    stored_names = None if read_names is None else _without_blanks(read_names(), location, inventory.warnings)
+    stored_names = None if read_names is None else _without_blanks(as_text(read_names()), location, inventory.warnings)
     every = KeptColumns(matrix.shape[1], stored_names)
     read_ids = store.labels("id", spec.id, ids)
     reserved = [*reserved, spec.id] if spec.id and root.conversion else reserved
@@ -109,7 +109,7 @@ class _Store:
             and name in (table := open_zarr_samples(self.root.location)).schema.names
         ):
             reader = table.reader(range(table.rows), [name])
-            return lambda: as_text(pa.concat_tables(reader())[name])
+            return lambda: _spelled(pa.concat_tables(reader())[name].combine_chunks())
         if file is None or not file.exists():
             arrays = [] if self.root.is_array else list(named_columns(frame(self.root, self.path, axis) or self.root))
             raise InputError(
@@ -142,7 +142,7 @@ class _Store:
                 f"`features.{key}`: {node.location} lies along {dimension!r}, but the {_OWNERS[key]} lie along "
                 f"{along[axis]!r}. Check `features.transpose`."
             )
-        return lambda: as_text(vector.whole())
+        return lambda: _spelled(vector.whole())
 
     def _check_count(self, key: str, axis: int, count: int, place: Location) -> None:
         shape = stored_shape(self.matrix)
@@ -161,6 +161,11 @@ class _Store:
 
 
 _OWNERS = {"names": "features", "id": "samples"}
+
+
+def _spelled(labels: pa.Array) -> pa.Array:
+    """As text, unless that would hide from a join that floats have lost digits."""
+    return as_text(labels) if rounded_label(labels) is None else labels
 
 
 def _without_blanks(names: pa.Array, place: Location, warnings: list[str]) -> pa.Array:
