@@ -50,6 +50,19 @@ def test_drop_copes_with_losing_a_covariate_level(family):
         )
 
 
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "gamma", "weibull"])
+def test_drop_tests_a_feature_measured_at_a_few_of_many_sites(family):
+    rng, site, tests = np.random.default_rng(2), np.repeat(np.arange(40), 12), ["score", "lrt", "pearson"]
+    X, covariates = rng.normal(size=(480, 4)), pd.DataFrame({"site": site.astype(str), "age": rng.normal(size=480)})
+    y = rng.poisson(20, 480)
+    kept = [site == 0, np.isin(site, [7, 39]), np.isin(np.arange(480), [0, 1, 2, 50, 51]), np.arange(480) % 120 == 0]
+    table = screen(np.where(np.transpose(kept), X, np.nan), y, family, tests, covariates)
+    for j, rows in enumerate(kept[:3]):
+        alone = screen(X[rows, j : j + 1], y[rows], family, tests, covariates[rows].iloc[:, int(j == 0) :])
+        assert_same(table[table.feature_index == j], alone, 1e-6)
+    assert set(table[table.feature_index == 3].status) == {"too_few"}
+
+
 @pytest.mark.parametrize("adjusted", [False, True])
 @pytest.mark.parametrize("lost", [0, 2])
 def test_drop_copes_with_losing_a_response_level(lost, adjusted):

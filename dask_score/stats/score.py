@@ -57,7 +57,7 @@ def score_test(model: NullModel, features: Features) -> Program[Score]:
     score = _against_shared_null(model, features, view)
     gapped = np.flatnonzero((view.used < model.count) & (view.status == Status.OK))
     if len(gapped):
-        score.status[gapped] = marked(view.status[gapped], view.used[gapped] < model.design.width + 3, Status.TOO_FEW)
+        score.status[gapped] = Status.OK  # what held on all samples may not hold on these
         if model.family.categorical:
             others = model.level_counts[1:, None] - features.absent("terms", model, gapped)
             score.df[gapped] = (others > 0).sum(axis=0) - (others.sum(axis=0) == view.used[gapped])
@@ -120,6 +120,11 @@ def _restate(score: Score, columns: np.ndarray, matrix: np.ndarray, gradient: np
     score.status[columns] = marked(score.status[columns], collinear, Status.COLLINEAR)
 
 
+def _mark_too_few(score: Score, columns: np.ndarray) -> None:
+    too_few = score.view.used[columns] < score.rank[columns] + 3
+    score.status[columns] = marked(score.status[columns], too_few, Status.TOO_FEW)
+
+
 def _refit_least_squares(score: Score, features: Features, columns: np.ndarray) -> np.ndarray:
     """Take the gaps' cross-products off those of all samples, and regress what is left.
 
@@ -144,6 +149,7 @@ def _refit_least_squares(score: Score, features: Features, columns: np.ndarray) 
     score.step[columns, -1] = newton.step[:, width] * variance
     score.information[columns] = newton.pivots[:, width] * used / (unexplained * variance**2)
     score.rank[columns] = (newton.pivots[:, 1:width] > 0).sum(axis=1)
+    _mark_too_few(score, columns)
     score.status[columns] = marked(
         score.status[columns], newton.pivots[:, width] <= _COLLINEAR * used, Status.COLLINEAR
     )
@@ -181,7 +187,23 @@ def _refit_pooled(score: Score, features: Features, columns: np.ndarray) -> Prog
     _restate(score, columns, matrix, gradient)
 
 
+def _with_enough_samples(score: Score, columns: np.ndarray) -> Program[np.ndarray]:
+    """A feature with fewer samples than covariates can still be tested, if its gaps take whole levels with them."""
+    model, scarce = score.model, columns[score.view.used[columns] < score.rank[columns] + 3]
+    if len(scarce):
+        objective, width = RefitLikelihood("refit", model, score.view.scaling, scarce), model.design.width + 1
+        found = yield objective.step(np.arange(len(scarce)), score.null[scarce], expected=True)
+        least = 1e-13 * model.information[0, 0] / model.count
+        pivots = direction(found.matrix[:, :width, :width], found.gradient[:, :width], 1e-10, least).pivots
+        score.rank[scarce] = (pivots[:, 1:] > 0).sum(axis=1)
+        _mark_too_few(score, scarce)
+    return columns[score.status[columns] == Status.OK]
+
+
 def _refit_by_passes(score: Score, features: Features, columns: np.ndarray) -> Program[None]:
+    columns = yield from _with_enough_samples(score, columns)
+    if not len(columns):
+        return
     objective = RefitLikelihood("refit", score.model, score.view.scaling, columns)
     family = score.model.family
     # Beyond this gain the residuals are rounding: the response does not vary on these samples.
