@@ -211,3 +211,14 @@ def test_very_few_and_very_many_gaps(share, order):
     table = screen(np.asarray(X, order=order), y)
     frame = pd.DataFrame(X)
     np.testing.assert_allclose(table.statistic, frame.count() * frame.corrwith(pd.Series(y)) ** 2, rtol=1e-8)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("far", [1e100, 1e160, 1.7e308, np.inf])
+@pytest.mark.parametrize("adjusted", [False, True])
+def test_values_of_samples_that_are_left_out_do_not_matter(far, adjusted, order):
+    X, y, Z = oracle.study_data("binomial")
+    left_out, tests = np.arange(len(y)) % 9 == 4, tests_for("binomial", adjusted)
+    arguments = pd.Series(y).mask(left_out), "binomial", tests, Z if adjusted else None
+    filled = np.asarray(np.where(left_out[:, None], far, X), order=order)
+    assert_same(screen(filled, *arguments), screen(X, *arguments), 1e-6)

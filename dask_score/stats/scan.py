@@ -135,6 +135,7 @@ class _ScanCollector:
             ~(squared < 1e250)
             | (linear * linear > (0.985 if len(self.higher) else 0.9999) * counts * squared)
             | ((squared < 1e-250) & (linear != 0))
+            | ~np.isfinite(self.squared[groups:, part].sum(axis=0))  # a weight of 0 times a square that overflowed
         )
         for group in np.flatnonzero(poor.any(axis=1)):
             own = np.flatnonzero(self.step.lines.group_of == group)
