@@ -243,6 +243,27 @@ def test_a_failure_to_write_the_last_rows_is_not_lost(job, capsys, monkeypatch):
     assert ran.status == 1 and "No space is left" in ran.err and not (job.output / "run.json").exists()
 
 
+def test_null_fits_resume_after_the_samples_are_cut_another_way(tmp_path, capsys, monkeypatch):
+    job = SmallJob(tmp_path, *SHAPES["tall"])
+    job.samples.to_parquet(tmp_path / "samples.parquet", row_group_size=170)
+    job.write(covariates=["age"])
+    want, save = undisturbed(job, capsys), Parts.save
+
+    def killed(self, name, value):
+        save(self, name, value)
+        if name.startswith("null"):
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Parts, "save", killed)
+        assert command(capsys, "run", job.path, "--set", "cluster.workers=1").status != 0
+    # With less memory the samples are no longer held, and their blocks follow the row groups.
+    monkeypatch.setattr("dask_score.runner._HELD_SAMPLE_BYTES", 0)
+    assert command(capsys, "run", job.path).status == 0
+    assert job.record()["responses"]["y"]["n"] == 2000
+    oracle.assert_same(job.results(), want)
+
+
 def test_a_newer_format_is_refused(job, capsys):
     command(capsys, "run", job.path)
     (job.output / "run.json").write_text(json.dumps({**job.record(), "format_version": 2}))

@@ -79,6 +79,11 @@ class Needs:
         )
 
 
+def edges_digest(*edges: np.ndarray) -> str:
+    """For the names of parts, so that the blocks of one layout never pass for those of another."""
+    return hashlib.sha256(repr(tuple(own.tolist() for own in edges)).encode()).hexdigest()[:8]
+
+
 @dataclass(frozen=True)
 class Layout:
     """The edges of the blocks. It is stored with the parts, so that any cluster can go on with the same blocks."""
@@ -101,8 +106,7 @@ class Layout:
 
     @cached_property
     def strip_names(self) -> list[str]:
-        """They hold a digest of the edges, so that the parts of one layout never pass for those of another."""
-        digest = hashlib.sha256(repr((self.row_edges.tolist(), self.column_edges.tolist())).encode()).hexdigest()[:8]
+        digest = edges_digest(self.row_edges, self.column_edges)
         return [f"strip-{digest}-{strip:06d}" for strip in range(self.strips)]
 
     def rows(self, block: int) -> range:
@@ -227,6 +231,8 @@ class Planner:
             "smallest block",
             "store the features in smaller chunks (`dask-score convert`) or ask for less at once",
         )
+        if self.needs.reading_bytes(height) > task / 2:
+            remedy = "store the responses and covariates in smaller chunks"
         if stored:
             block, remedy = "block size with which this output was begun", "start again in another output folder"
         raise InputError(

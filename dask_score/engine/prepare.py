@@ -14,7 +14,7 @@ from dask_score.engine import coding
 from dask_score.engine.blocks import Timed
 from dask_score.engine.executor import Executor
 from dask_score.engine.mapreduce import Checkpoints, Listener, Work, make_block, map_reduce
-from dask_score.engine.plan import cut
+from dask_score.engine.plan import cut, edges_digest
 from dask_score.errors import InputError, listing
 from dask_score.sources.base import SampleSource
 from dask_score.stats.design import Covariate, Design, fit_design
@@ -122,7 +122,7 @@ class _SamplePasses(Listener):
             rows = range(edges[index], edges[index + 1])
             return make_block(rows, 0, decode, hold, self.samples.reader(rows, columns), None, band_rows)
 
-        return Work(name, errand.start, block, len(edges) - 1, whole)
+        return Work(f"{name}-{edges_digest(edges)}", errand.start, block, len(edges) - 1, whole)
 
     def finished(self, work: Work, result: Timed, reused: bool) -> None:
         self._results[work.name] = result.value
