@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 import zarr
 from numpy.testing import assert_array_equal
-from opening import column, names_of, open_job, read_block
+from opening import column, names_of, open_job, read_block, read_samples
 
 from dask_score.conversion.store import convert
 from dask_score.errors import InputError
@@ -88,6 +88,7 @@ def test_the_fingerprint_follows_the_files_and_not_their_folder(folder):
 @pytest.mark.parametrize("tallest", [2**21, 1000])
 def test_large_samples_are_read_by_range(tmp_path, monkeypatch, tallest):
     monkeypatch.setattr(inputs_module, "TALLEST_SAMPLE_GROUP", tallest)
+    monkeypatch.setattr(inputs_module, "_CHEAP_READER_BYTES", 2**30)
     y = np.arange(300_000)
     site = pa.array(np.array(["a", "b", "c"])[y % 3]).dictionary_encode()
     pq.write_table(pa.table({"a": y, "y": y, "site": site}), tmp_path / "x.parquet")
@@ -199,17 +200,15 @@ def test_float_ids_join_unless_they_have_been_rounded(tmp_path, path, last):
             open_job(tmp_path, *sections)
 
 
-def test_many_samples_in_tall_row_groups_are_rewritten_so_that_a_task_reads_little(tmp_path, monkeypatch):
-    monkeypatch.setattr(inputs_module, "MOST_READING_BYTES", 2**24)
-    monkeypatch.setattr("dask_score.sources.staging._GROUP_BYTES", 2**20)
+def test_many_samples_in_tall_row_groups_are_rewritten_so_that_a_task_reads_little(tmp_path):
     values, responses = np.arange(150_000), [f"y{k}" for k in range(12)]
     pq.write_table(
         pa.table({"a": values} | {name: values + k for k, name in enumerate(responses)}), tmp_path / "x.parquet"
     )
     few = open_job(tmp_path, "x.parquet", responses=responses[:1], hold_bytes=0).samples
     many = open_job(tmp_path, "x.parquet", responses=responses, hold_bytes=0).samples
-    assert len(few.row_edges) == 2 and len(many.row_edges) > 10 and many.reading_bytes(1000, responses) < 2**23
-    assert column(many, "y11", range(149_998, 150_000)) == [150_009, 150_010]
+    assert len(few.row_edges) == 2 and len(many.row_edges) > 3 and many.reading_bytes(1000, responses) <= 2**24
+    assert read_samples(many, responses) == {name: list(range(k, 150_000 + k)) for k, name in enumerate(responses)}
 
 
 def test_samples_are_held_by_the_size_of_their_own_type(tmp_path):

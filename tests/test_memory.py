@@ -11,6 +11,7 @@ import zarr
 
 import dask_score
 from dask_score.engine import blocks, plan
+from dask_score.sources import staging
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_score.ScreeningWarning")
 
@@ -68,6 +69,30 @@ def test_the_null_fits_of_many_responses_do_not_pile_up(measured):
 
 def test_the_reader_of_many_responses_is_projected(measured, monkeypatch):
     monkeypatch.setattr("dask_score.runner._HELD_SAMPLE_BYTES", 0)
+    monkeypatch.setattr("dask_score.sources.inputs._CHEAP_READER_BYTES", 2**30)
     X, samples = np.random.default_rng(0).standard_normal((100_000, 128), np.float32), table(100_000, y=20)
     peak, projected = measured(X, (2000, 128), samples, responses={"y*": "gaussian"})
     assert samples.memory_usage().sum() < peak < projected
+
+
+def test_samples_are_rewritten_to_fit_the_memory_that_the_job_states(measured, monkeypatch):
+    regrouped, staging_peaks, before = staging._regrouped, [], pa.total_allocated_bytes()
+
+    def watched(pieces, height):
+        for piece in regrouped(pieces, height):
+            staging_peaks.append(pa.total_allocated_bytes() - before)
+            yield piece
+
+    monkeypatch.setattr(staging, "_regrouped", watched)
+    X, samples = np.random.default_rng(0).standard_normal((140_000, 32), np.float32), table(140_000, y=40)
+    peak, projected = measured(X, (10_000, 32), samples, "128MiB", responses={"y*": "gaussian"})
+    assert peak < projected < 2**27 and max(staging_peaks) < samples.memory_usage().sum()
+
+
+def test_a_refusal_names_the_samples_where_they_are_the_cost(tmp_path):
+    group = zarr.open_group(tmp_path / "x.zarr")
+    group.create_array("X", data=np.random.default_rng(0).random((200_000, 2)), chunks=(1000, 2))
+    group.create_array("y", data=np.arange(200_000.0), chunks=(200_000,))
+    job = {"features": tmp_path / "x.zarr", "responses": {"y": "gaussian"}, "output": tmp_path / "out"}
+    with pytest.raises(dask_score.InputError, match="store the responses and covariates in smaller chunks"):
+        dask_score.run({**job, "cluster": {"memory": "8MiB"}})

@@ -10,7 +10,7 @@ from dask_score.sources.base import FeatureSource, SampleSource, value_bytes
 from dask_score.sources.columns import choose_model
 from dask_score.sources.fingerprint import digest
 from dask_score.sources.join import Ids, check_order, join_samples, likely_ids
-from dask_score.sources.parquet_samples import ParquetSamples
+from dask_score.sources.parquet_samples import READ_COPIES, ParquetSamples
 from dask_score.sources.staging import stage_samples
 from dask_score.sources.store_input import StoreInput
 from dask_score.sources.table import TableSamples
@@ -19,9 +19,10 @@ from dask_score.sources.widening import with_stored_codes
 from dask_score.sources.zarr import is_zarr
 from dask_score.storage import Location
 
-# Samples whose row groups pass either limit are rewritten before they are read lazily.
+# Samples in taller row groups than this are rewritten before they are read lazily.
 TALLEST_SAMPLE_GROUP = 2**21
-MOST_READING_BYTES = 200 * 2**20
+# So are those whose reader would take more than holding them may, unless it takes less than this.
+_CHEAP_READER_BYTES = 2**24
 # Where the job names no IDs, this many rows are searched for IDs that contradict pairing by position.
 ORDER_CHECK_ROWS = 2**20
 
@@ -150,7 +151,7 @@ def _hold(samples: SampleSource, model: list[str], staging: Location, hold_bytes
         return TableSamples(load(samples, model), samples.description)
     if isinstance(samples, ParquetSamples):
         samples = ParquetSamples(samples.table, model)
-        costly = samples.reading_bytes(samples.rows, model) > MOST_READING_BYTES
-        if costly or samples.table.tallest > TALLEST_SAMPLE_GROUP:
-            return stage_samples(samples, staging)
+        allowed = max(hold_bytes, _CHEAP_READER_BYTES)
+        if samples.table.tallest > TALLEST_SAMPLE_GROUP or samples.reading_bytes(samples.rows, model) > allowed:
+            return stage_samples(samples, staging, allowed // READ_COPIES)
     return samples

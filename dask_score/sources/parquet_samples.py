@@ -16,7 +16,8 @@ from dask_score.sources.parquet_table import BAND_ROWS, MERGED_ROWS, ParquetTabl
 from dask_score.sources.text import is_text
 from dask_score.sources.tiles import cast_numbers, is_numeric
 
-_MERGED_CELLS = 2**21  # short row groups are read together only up to this size
+READ_COPIES = 3  # a band as stored and as decoded, and the one before it
+_MERGED_CELLS = 2**19  # short row groups are read together only up to this size
 
 
 @dataclass(frozen=True)
@@ -90,8 +91,7 @@ class ParquetSamples(SampleSource):
         table, stored = self.table, [name for name in columns if name not in self.table.partitions]
         # A row group is decoded whole, even for a few of its rows.
         height = min(table.rows, rows + 2 * table.tallest, BAND_ROWS, max(table.tallest, _merged_rows(columns)))
-        # A band while it is decoded, as stored and as values, and the one before it.
-        bands = 3 * height * sum(max(value_bytes(self.schema.field(name).type), 4) for name in columns)
+        bands = READ_COPIES * height * sum(max(value_bytes(self.schema.field(name).type), 4) for name in columns)
         return bands + len(stored) * table.streaming_bytes(stored, 0)
 
 

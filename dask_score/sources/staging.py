@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+import tempfile
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import asdict
@@ -28,6 +30,7 @@ _GROUP_BYTES = 64 * 2**20
 # The footer takes about a kilobyte of memory for each column of each group, so wide tables need taller groups.
 _FEWEST_GROUP_ROWS = 512
 _LARGEST_GROUP_BYTES = 256 * 2**20
+_COLUMNS_AT_ONCE = 4
 _FINDINGS = b"findings"
 
 
@@ -44,7 +47,8 @@ def stage_csv(
             output.seek(0)
             output.truncate()
             with _writer(output, stream.schema) as writer:
-                if not _write_groups(writer, (pa.Table.from_batches([batch]) for batch in stream)):
+                pieces = (pa.Table.from_batches([batch]) for batch in stream)
+                if not _write_groups(writer, pieces, _group_height(len(stream.schema), _GROUP_BYTES)):
                     raise InputError(f"{file.location}: the file has no rows below its header. Check the path.")
                 writer.add_key_value_metadata({_FINDINGS: json.dumps(asdict(stream.findings))})
 
@@ -60,18 +64,38 @@ def staged_findings(staged: InputFile) -> Findings:
         return Findings(**json.loads(opened.footer.metadata[_FINDINGS]))
 
 
-def stage_samples(samples: ParquetSamples, staging: Location) -> ParquetSamples:
+def stage_samples(samples: ParquetSamples, staging: Location, group_bytes: int) -> ParquetSamples:
     """The same columns in short row groups, so that a block need not decode from the start of a huge one."""
     names, source = samples.schema.names, samples.table
     plain = pa.schema([(field.name, getattr(field.type, "value_type", field.type)) for field in samples.schema])
+    height = _group_height(len(names), group_bytes)
 
     def write(output: IO[bytes]) -> None:
-        with _writer(output, plain) as writer:
-            _write_groups(writer, (piece.cast(plain) for piece in samples.reader(range(samples.rows), names)()))
+        folder = staging.path if staging.is_local else None
+        with tempfile.TemporaryFile(dir=folder) as scratch, _writer(output, plain) as writer:
+            _write_groups(writer, _through_scratch(samples, plain, height, scratch), height)
 
-    table = ParquetTable([_stage(staging, [[_identity(file) for file in source.files], names], write)], source.where)
+    facts = [[_identity(file) for file in source.files], names, height]
+    table = ParquetTable([_stage(staging, facts, write)], source.where)
     table.categorical = source.categorical
     return ParquetSamples(table, names)
+
+
+def _through_scratch(samples: ParquetSamples, schema: pa.Schema, height: int, scratch: IO[bytes]) -> Iterator[pa.Table]:
+    """Pieces of all columns, which are decoded a few at a time: each open one holds megabytes of pages."""
+    places: dict[int, list[tuple[int, int, pa.Schema]]] = defaultdict(list)
+    for first in range(0, len(schema), _COLUMNS_AT_ONCE):
+        some = pa.schema([schema.field(name) for name in schema.names[first : first + _COLUMNS_AT_ONCE]])
+        pieces = (piece.cast(some) for piece in samples.reader(range(samples.rows), some.names)())
+        for number, piece in enumerate(_regrouped(pieces, height)):
+            (batch,) = piece.combine_chunks().to_batches()
+            places[number].append((scratch.tell(), scratch.write(batch.serialize()), some))
+    for own in places.values():
+        columns = []
+        for start, size, some in own:
+            scratch.seek(start)
+            columns += pa.ipc.read_record_batch(scratch.read(size), some).columns
+        yield pa.table(columns, schema=schema)
 
 
 def _identity(file: InputFile) -> list[object]:
@@ -94,11 +118,14 @@ def _writer(output: IO[bytes], schema: pa.Schema) -> pq.ParquetWriter:
     )
 
 
-def _write_groups(writer: pq.ParquetWriter, pieces: Iterable[pa.Table]) -> int:
-    row_bytes = 8 * len(writer.schema)
-    height = max(_GROUP_BYTES // row_bytes, min(_FEWEST_GROUP_ROWS, _LARGEST_GROUP_BYTES // row_bytes), 1)
+def _group_height(columns: int, group_bytes: int) -> int:
+    row_bytes = 8 * columns
+    return min(max(group_bytes // row_bytes, min(_FEWEST_GROUP_ROWS, _LARGEST_GROUP_BYTES // row_bytes), 1), BAND_ROWS)
+
+
+def _write_groups(writer: pq.ParquetWriter, pieces: Iterable[pa.Table], height: int) -> int:
     rows = 0
-    for group in _regrouped(pieces, min(height, BAND_ROWS)):
+    for group in _regrouped(pieces, height):
         writer.write_table(group, row_group_size=group.num_rows)
         rows += group.num_rows
         del group
