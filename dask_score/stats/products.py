@@ -1,7 +1,7 @@
 """The matrix product of the one pass: lines times a *panel*, a piece of a tile as float64 that stays in cache.
 
-BLAS would first copy the panel into a layout of its own, and return a new matrix to be added. With so few lines,
-that costs a good part as much as the arithmetic: `python -m benchmarks product` compares the two.
+BLAS would first copy the panel into a layout of its own, and return a new matrix to be added. With so few lines
+that is not cheap beside the arithmetic: `python -m benchmarks product` compares the two.
 """
 
 from __future__ import annotations
