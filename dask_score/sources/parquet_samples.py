@@ -92,7 +92,7 @@ class ParquetSamples(SampleSource):
         # A row group is decoded whole, even for a few of its rows.
         height = min(table.rows, rows + 2 * table.tallest, BAND_ROWS, max(table.tallest, _merged_rows(columns)))
         bands = READ_COPIES * height * sum(max(value_bytes(self.schema.field(name).type), 4) for name in columns)
-        return bands + len(stored) * table.streaming_bytes(stored, 0)
+        return bands + len(stored) * table.streaming_bytes(stored)
 
 
 def _merged_rows(columns: Sequence[str]) -> int:

@@ -105,7 +105,7 @@ class ParquetTable:
             files.append((number, runs))
         return files
 
-    def streaming_bytes(self, names: Sequence[str], stored_bytes: int) -> int:
+    def streaming_bytes(self, names: Sequence[str], stored_bytes: int = 4) -> int:
         """What each of these columns holds while a tall row group is streamed, judging by the tallest one."""
         if self.tallest <= BAND_ROWS or not names:
             return 0
