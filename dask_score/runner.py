@@ -221,9 +221,8 @@ def _scan(
 ) -> Scan:
     setup, spec = parts.load(_SETUP), job.cluster
     if setup and all(name in parts.names(name) for name in setup[1].strip_names):
-        spec = spec.model_copy(
-            update={"type": "threads"}
-        )  # only the selection is left, which is not worth a wait in a queue
+        # Only the selection is left, which is not worth a wait in a queue.
+        spec = spec.model_copy(update={"type": "threads"})
     with open_cluster(spec, progress.note) as client:
         executor: Executor = Threads(spec.workers, spec.memory)
         if client is not None:

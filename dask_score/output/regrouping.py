@@ -32,24 +32,21 @@ class BySeries:
 
     def strength(self, series: int) -> np.ndarray:
         """Every feature's −log₁₀ p, which selection needs at once."""
-        return np.concatenate([rows["neg_log10_p"].copy() for rows in self._rows(series)])
+        return np.concatenate([outcome.neg_log10_p.copy() for outcome in self._outcomes(series)])
 
     def pieces(self, series: int, most: int) -> Iterator[Outcome]:
         """Whole strips, joined up to this many features."""
-        waiting, count = list[np.ndarray](), 0
-        for rows in self._rows(series):
-            if waiting and count + len(rows) > most:
-                yield _joined(waiting)
+        waiting, count = list[Outcome](), 0
+        for outcome in self._outcomes(series):
+            if waiting and count + len(outcome.n) > most:
+                yield Outcome.join(waiting)
                 waiting, count = [], 0
-            waiting.append(rows)
-            count += len(rows)
-        yield _joined(waiting)
+            waiting.append(outcome)
+            count += len(outcome.n)
+        yield Outcome.join(waiting)
 
-    def _rows(self, series: int) -> Iterator[np.ndarray]:
+    def _outcomes(self, series: int) -> Iterator[Outcome]:
         for start, width in self._strips:
             self._scratch.seek(start + series * width * _ROW.itemsize)
-            yield np.frombuffer(self._scratch.read(width * _ROW.itemsize), _ROW, width)
-
-
-def _joined(strips: Sequence[np.ndarray]) -> Outcome:
-    return Outcome(*(np.concatenate([rows[name] for rows in strips]) for name in _NAMES))
+            rows = np.frombuffer(self._scratch.read(width * _ROW.itemsize), _ROW, width)
+            yield Outcome(*(rows[name] for name in _NAMES))

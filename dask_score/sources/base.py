@@ -12,6 +12,7 @@ import pyarrow as pa
 
 # The size to aim for where a reader is free to choose: large enough to hide Python, small enough to stay in cache.
 TILE_BYTES = 8 * 2**20
+_COLUMNS_AT_ONCE = 4
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,14 @@ class SampleSource(ABC):
     def reading_bytes(self, rows: int, columns: Sequence[str]) -> int:
         """An upper bound on the memory that a reader of so many rows holds at one time."""
         return 0
+
+    def row_bytes(self, columns: Sequence[str]) -> int:
+        return sum(value_bytes(self.schema.field(name).type) for name in columns)
+
+
+def few_at_a_time(columns: Sequence[str]) -> list[Sequence[str]]:
+    """Groups to read in turn. Each open column holds megabytes of buffers, which the next group then reuses."""
+    return [columns[first : first + _COLUMNS_AT_ONCE] for first in range(0, len(columns), _COLUMNS_AT_ONCE)]
 
 
 def value_bytes(kind: pa.DataType) -> int:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from dask_score import config
 from dask_score.errors import InputError
-from dask_score.sources.base import FeatureSource, SampleSource, value_bytes
+from dask_score.sources.base import FeatureSource, SampleSource
 from dask_score.sources.columns import choose_model
 from dask_score.sources.fingerprint import digest
 from dask_score.sources.join import Ids, check_order, join_samples, likely_ids
@@ -144,9 +144,8 @@ def _check_positions(left: Input, right: Input, samples: SampleSource, pairs: li
 
 
 def _hold(samples: SampleSource, model: list[str], staging: Location, hold_bytes: int) -> SampleSource:
-    row_bytes = sum(value_bytes(samples.schema.field(name).type) for name in model)
     # Holding spares short blocks from decoding a long row group again and again. It must not grow with the samples.
-    small = samples.rows <= TALLEST_SAMPLE_GROUP and samples.rows * row_bytes <= hold_bytes
+    small = samples.rows <= TALLEST_SAMPLE_GROUP and samples.rows * samples.row_bytes(model) <= hold_bytes
     if isinstance(samples, TableSamples) or small:
         return TableSamples(load(samples, model), samples.description)
     if isinstance(samples, ParquetSamples):

@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 
 from dask_score import config
 from dask_score.errors import InputError
+from dask_score.sources.base import few_at_a_time
 from dask_score.sources.csv import CsvStream, Findings, stream_csv
 from dask_score.sources.csv_header import Header
 from dask_score.sources.files import InputFile, describe_file
@@ -30,7 +31,6 @@ _GROUP_BYTES = 64 * 2**20
 # The footer takes about a kilobyte of memory for each column of each group, so wide tables need taller groups.
 _FEWEST_GROUP_ROWS = 512
 _LARGEST_GROUP_BYTES = 256 * 2**20
-_COLUMNS_AT_ONCE = 4
 _FINDINGS = b"findings"
 
 
@@ -82,11 +82,11 @@ def stage_samples(samples: ParquetSamples, staging: Location, group_bytes: int) 
 
 
 def _through_scratch(samples: ParquetSamples, schema: pa.Schema, height: int, scratch: IO[bytes]) -> Iterator[pa.Table]:
-    """Pieces of all columns, which are decoded a few at a time: each open one holds megabytes of pages."""
+    """Pieces of all columns, without having all of them open at once."""
     places: dict[int, list[tuple[int, int, pa.Schema]]] = defaultdict(list)
-    for first in range(0, len(schema), _COLUMNS_AT_ONCE):
-        some = pa.schema([schema.field(name) for name in schema.names[first : first + _COLUMNS_AT_ONCE]])
-        pieces = (piece.cast(some) for piece in samples.reader(range(samples.rows), some.names)())
+    for names in few_at_a_time(schema.names):
+        some = pa.schema([schema.field(name) for name in names])
+        pieces = (piece.cast(some) for piece in samples.reader(range(samples.rows), names)())
         for number, piece in enumerate(_regrouped(pieces, height)):
             (batch,) = piece.combine_chunks().to_batches()
             places[number].append((scratch.tell(), scratch.write(batch.serialize()), some))

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from dask_score import config
 from dask_score.errors import InputError, listing
-from dask_score.sources.base import SampleSource
+from dask_score.sources.base import SampleSource, few_at_a_time
 from dask_score.sources.columns import Columns
 from dask_score.sources.csv import Findings, stream_csv
 from dask_score.sources.csv_header import read_header
@@ -32,14 +32,9 @@ _CSV_GROWTH = 20
 
 def load(samples: SampleSource, columns: Sequence[str], rows: int | None = None) -> pa.Table:
     """The first rows of these columns, or all of them."""
-    span, names, loaded = (
-        range(samples.rows if rows is None else rows),
-        list(dict.fromkeys(columns)),
-        dict[str, pa.ChunkedArray](),
-    )
-    # A few at a time, so that they reuse one another's decoding buffers: fresh pages cost more than the decoding.
-    for first in range(0, len(names), 4):
-        table = pa.concat_tables(samples.reader(span, names[first : first + 4])()).combine_chunks()
+    span, loaded = range(samples.rows if rows is None else rows), dict[str, pa.ChunkedArray]()
+    for names in few_at_a_time(list(dict.fromkeys(columns))):
+        table = pa.concat_tables(samples.reader(span, names)()).combine_chunks()
         loaded.update(zip(table.column_names, table.columns, strict=True))
     return pa.table(loaded)
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_score.errors import InputError, listing, suggestion
-from dask_score.sources.base import TILE_BYTES, SampleReader, SampleSource, value_bytes
+from dask_score.sources.base import TILE_BYTES, SampleReader, SampleSource
 from dask_score.sources.zarr_array import open_array
 from dask_score.sources.zarr_columns import Positions
 from dask_score.sources.zarr_dense import DenseMatrix, DenseReader, open_dense
@@ -105,7 +105,7 @@ class ZarrSamples(SampleSource):
         opened = self._columns(tuple(columns))
         arrays = [array for vector in opened.vectors.values() for array in vector.arrays]
         arrays += [] if opened.matrix is None else [opened.matrix.array]
-        pieces = 2 * min(opened.piece_rows, rows) * sum(value_bytes(self.schema.field(name).type) for name in columns)
+        pieces = 2 * min(opened.piece_rows, rows) * self.row_bytes(columns)
         decoding = max((array.reading_bytes for array in arrays), default=0)
         return pieces + sum(array.chunk_bytes for array in arrays) + decoding
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -59,8 +60,15 @@ class Study:
         """Whether more than one pass is certain to be needed."""
         return any(series.test in _ITERATIVE and not series.model.family.least_squares for series in self.series)
 
+    @cached_property
+    def _tests(self) -> dict[str, list[str]]:
+        tests = defaultdict(list)
+        for series in self.series:
+            tests[series.response].append(series.test)
+        return tests
+
     def tests_of(self, model: NullModel) -> list[str]:
-        return [series.test for series in self.series if series.response == model.response.name]
+        return self._tests[model.response.name]
 
     def screen(self, strip_width: int) -> Program[Findings]:
         rare = [model for model in self.models if may_be_fragile(model, self.tests_of(model))]
