@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import functools
+import hashlib
 import inspect
+import re
+import sys
 import threading
 import types
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -24,10 +28,30 @@ intrinsic: Callable[[Any], Any] = numba.extending.intrinsic
 inline: Callable[[Any], Any] = register_jitable(forceinline=True, **_OPTIONS)
 
 
-def _cached(compiler: Any, signature: Any, function: Any, variant: str, **options: Any) -> Any:
+@functools.cache
+def _source(module: str) -> bytes:
+    return Path(inspect.getfile(sys.modules[module])).read_bytes()
+
+
+def source_digest(module: str) -> str:
+    """A digest of this module and of every module of the package that it imports, however indirectly.
+
+    Numba checks a cached function against its own file alone, and would miss a change to code that it inlines.
+    """
+    found, waiting = set(), [module]
+    while waiting:
+        if (name := waiting.pop()) in found or name not in sys.modules:
+            continue
+        found.add(name)
+        for origin, names in re.findall(r"from (dask_score[\w.]*) import (\([^)]*\)|.*)", _source(name).decode()):
+            waiting += [origin, *(f"{origin}.{member}" for member in re.findall(r"\w+", names))]
+    return hashlib.sha256(b"".join(_source(name) for name in sorted(found))).hexdigest()[:12]
+
+
+def _cached(compiler: Any, signature: Any, function: Any, variant: str, module: str, **options: Any) -> Any:
     # Each variant gets cache files of its own: processes that add to one Numba index at once can mix up its entries.
     own = types.FunctionType(function.__code__, function.__globals__, function.__name__, None, function.__closure__)
-    own.__qualname__ = f"{function.__name__}_{variant}"
+    own.__qualname__ = f"{function.__name__}_{variant}_{source_digest(module)}"
     with _COMPILING:
         try:
             return compiler(signature, cache=True, **_OPTIONS, **options)(own)
@@ -35,9 +59,9 @@ def _cached(compiler: Any, signature: Any, function: Any, variant: str, **option
             return compiler(signature, **_OPTIONS, **options)(own)
 
 
-def callback(signature: Any, function: Any, variant: str) -> Any:
-    """Compile a function that kernels reach by its `address`, so that one kernel serves every family."""
-    return _cached(numba.cfunc, signature, function, variant)
+def callback(signature: Any, function: Any, owner: type) -> Any:
+    """Compile a family's function, which kernels reach by its `address`, so that one kernel serves every family."""
+    return _cached(numba.cfunc, signature, function, owner.__name__, owner.__module__)
 
 
 def kernel(*written: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -67,7 +91,9 @@ def kernel(*written: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
                     if variant not in variants:
                         signature = tuple(map(type_of, names, arguments))
                         label = variant.replace(arguments[0].dtype.char, arguments[0].dtype.name, 1)
-                        variants[variant] = _cached(numba.njit, signature, function, label, nogil=True)
+                        variants[variant] = _cached(
+                            numba.njit, signature, function, label, function.__module__, nogil=True
+                        )
             return variants[variant](*arguments)
 
         return call

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import hashlib
-import inspect
 import math
 from collections.abc import Callable
 from functools import cached_property
-from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 
-from dask_score.stats import compiled, vector_math
+from dask_score.stats import compiled
 from dask_score.stats.compiled import inline, interleaved, use_widest_vectors
 
 # ℓ, ∂ℓ/∂η, −∂²ℓ/∂η², and for the shape s: ∂ℓ/∂s, −∂²ℓ/∂η∂s, −∂²ℓ/∂s²
@@ -111,7 +108,7 @@ class Family:
     def allows(self, value: float) -> bool:
         return (value >= self.lowest if self.counts else value > self.lowest) and value < self.highest
 
-    def batch_loop(self, source: str) -> Callable[..., None]:
+    def batch_loop(self) -> Callable[..., None]:
         """A `ROW_CALLBACK` that fills in a batch; with `expected`, the curvature is the expected information."""
         row, information, shapes = self.row, self.information, self.shapes
         eta, value, gradient, curvature, _ = lines(1, shapes)
@@ -126,7 +123,6 @@ class Family:
         inline(fill)
 
         def loop(work: Any, count: int, predictors: int, shape: float, expected: int) -> None:
-            len(source)  # a captured value is part of the cache key, so editing a family compiles it again
             use_widest_vectors()
             # There is one predictor. Given a constant stride, LLVM would see a dependence and not interleave.
             interleaved(fill, count, (work, STRIDE * predictors, shape))
@@ -140,6 +136,4 @@ class Family:
 
     @cached_property
     def callback(self) -> Any:
-        files = [inspect.getfile(part) for part in (type(self), Family, vector_math, compiled)]
-        source = hashlib.sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()
-        return compiled.callback(compiled.ROW_CALLBACK, self.batch_loop(source), type(self).__name__)
+        return compiled.callback(compiled.ROW_CALLBACK, self.batch_loop(), type(self))

@@ -51,9 +51,8 @@ class Binomial(Categorical):
 class Multinomial(Categorical):
     """One predictor for each level but the reference, so it writes the batch itself. Its link is canonical."""
 
-    def batch_loop(self, source: str) -> Callable[..., None]:
+    def batch_loop(self) -> Callable[..., None]:
         def loop(work: Any, count: int, predictors: int, shape: float, expected: int) -> None:
-            len(source)
             use_widest_vectors()
             eta_line, value_line, gradient_line, curvature_line, end = lines(predictors, 0)
             value, top = ahead(work, value_line * STRIDE), ahead(work, end * STRIDE)
