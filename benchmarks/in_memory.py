@@ -17,12 +17,12 @@ from sklearn.feature_selection import f_classif, r_regression
 
 from benchmarks.measure import HEADER, agree, on_all_cores, race, row
 from dask_score import screen
+from dask_score.clusters.resources import granted_cores
 from dask_score.engine.executor import Threads
 from dask_score.engine.mapreduce import Checkpoints
 from dask_score.engine.prepare import Request, prepare
-from dask_score.engine.resources import granted_cores
 from dask_score.simulate import draw_response
-from dask_score.sources.memory_samples import open_samples
+from dask_score.sources.memory.samples import open_samples
 from dask_score.stats.families import FAMILIES
 
 ROWS, COLUMNS = 200_000, 500

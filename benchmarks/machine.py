@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
 
-from dask_score.engine.resources import granted_cores, granted_memory
+from dask_score.clusters.resources import granted_cores, granted_memory
 
 
 def describe(_: Path) -> Iterator[str]:

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 import dask_score
-from dask_score.engine.resources import granted_cores
+from dask_score.clusters.resources import granted_cores
 
 HEADER = "| work | seconds | against | seconds | ratio | target |\n|---|---:|---|---:|---:|---|"
 
@@ -68,7 +68,7 @@ def run_afresh(job: Mapping[str, Any]) -> Path:
 _WITH_PEAK = """
 import atexit, re, sys
 atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]))
-from dask_score.cli import main
+from dask_score.cli.commands import main
 main()
 """
 

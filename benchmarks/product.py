@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measure import HEADER, agree, race, row
-from dask_score.stats.products import add_product, new_panel
+from dask_score.stats.kernels.products import add_product, new_panel
 
 ROWS, COLUMNS = 10_240, 500
 HEIGHTS = (64, 128, 256, 512, 1024)

@@ -18,8 +18,8 @@ from distributed import Client
 
 from benchmarks.measure import HEADER, peak_of_command, race, row, run_afresh
 from benchmarks.repeated import Repeated
+from dask_score.clusters.resources import granted_cores
 from dask_score.engine import plan
-from dask_score.engine.resources import granted_cores
 
 
 def _record(store: Repeated) -> dict[str, Any]:

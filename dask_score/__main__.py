@@ -1,4 +1,4 @@
-from dask_score.cli import main
+from dask_score.cli.commands import main
 
 if __name__ == "__main__":
     main()

@@ -8,18 +8,18 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from dask_score import config
-from dask_score.engine.cluster import check_workers, open_cluster
+from dask_score.clusters.cluster import check_workers, open_cluster
 from dask_score.engine.executor import Distributed, Executor, Threads
 from dask_score.engine.mapreduce import Checkpoints
 from dask_score.engine.plan import Needs, Planner
 from dask_score.engine.prepare import Request, prepare
 from dask_score.engine.screening import Scan
 from dask_score.errors import InputError, listing
+from dask_score.job import config
 from dask_score.job.load import test_names, validated
 from dask_score.output.table import RowMaker
-from dask_score.sources.memory import open_features
-from dask_score.sources.memory_samples import check_indexes, columns_of, open_samples
+from dask_score.sources.memory.features import open_features
+from dask_score.sources.memory.samples import check_indexes, columns_of, open_samples
 from dask_score.stats import selection
 from dask_score.stats.outcome import Outcome
 from dask_score.stats.study import Findings

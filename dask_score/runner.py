@@ -12,14 +12,14 @@ from typing import Any
 
 from dask.utils import format_bytes
 
-from dask_score.config import Job
-from dask_score.engine.cluster import check_workers, open_cluster
+from dask_score.clusters.cluster import check_workers, open_cluster
 from dask_score.engine.executor import Distributed, Executor, Threads
 from dask_score.engine.mapreduce import Checkpoints
 from dask_score.engine.plan import Layout, Needs, Planner
 from dask_score.engine.prepare import Prepared, Request, prepare
 from dask_score.engine.screening import Scan
 from dask_score.errors import RunError
+from dask_score.job.config import Job
 from dask_score.job.load import describe_job
 from dask_score.output import record as records
 from dask_score.output.folder import FORMAT_VERSION, RECORD, OutputFolder, job_key

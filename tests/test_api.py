@@ -18,8 +18,8 @@ from distributed import Client, LocalCluster
 
 import dask_score
 from dask_score import InputError, screen
+from dask_score.clusters.resources import granted_cores
 from dask_score.engine import blocks
-from dask_score.engine.resources import granted_cores
 
 X, Y, Z = oracle.study_data("binomial")
 

@@ -22,6 +22,7 @@ FORBIDDEN = {
         "storage",
         "config",
     ),
+    "clusters": ("output", "report"),
     "sources": ("stats", "engine", "output", "report", "distributed"),
     "engine": ("output", "report"),
     "output": ("report",),

@@ -11,11 +11,11 @@ from typing import Any
 
 import pyarrow as pa
 
-from dask_score import config
 from dask_score.conversion.zarr_writer import GroupWriter
 from dask_score.errors import InputError, ScreeningWarning
+from dask_score.job import config
 from dask_score.sources.base import FeatureSource, SampleSource
-from dask_score.sources.zarr import read_lines
+from dask_score.sources.zarr.store import read_lines
 from dask_score.storage import Location, is_url
 
 _NAMES_AT_ONCE = 2**18

@@ -11,16 +11,16 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from dask_score import config
 from dask_score.conversion.steps import Request, copy_columns, copy_names, locate, warn, write_ids
 from dask_score.conversion.table import from_table
 from dask_score.conversion.zarr_rechunk import copy_blocks
 from dask_score.conversion.zarr_writer import GroupWriter, check_destination, writing_group
 from dask_score.errors import InputError, listing
-from dask_score.sources.anndata import SparseFeatures
+from dask_score.job import config
+from dask_score.sources.anndata.sparse import SparseFeatures
 from dask_score.sources.npy import NpyFeatures
-from dask_score.sources.zarr import is_zarr, open_zarr, open_zarr_samples
-from dask_score.sources.zarr_nodes import open_root
+from dask_score.sources.zarr.nodes import open_root
+from dask_score.sources.zarr.store import is_zarr, open_zarr, open_zarr_samples
 from dask_score.storage import Location
 
 

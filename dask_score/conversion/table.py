@@ -14,15 +14,15 @@ from dask_score.conversion.steps import Request, copy_columns, copy_names, warn,
 from dask_score.conversion.zarr_rechunk import copy_blocks, copy_stream
 from dask_score.conversion.zarr_writer import GroupWriter
 from dask_score.errors import InputError, listing
-from dask_score.sources.csv import CsvStream, stream_csv
-from dask_score.sources.csv_header import NUMBER
+from dask_score.sources.csv.header import NUMBER
+from dask_score.sources.csv.stream import CsvStream, stream_csv
 from dask_score.sources.files import list_files
-from dask_score.sources.parquet import ParquetFeatures
-from dask_score.sources.parquet_samples import ParquetSamples
-from dask_score.sources.parquet_table import ParquetTable
-from dask_score.sources.table_input import TableInput
+from dask_score.sources.parquet.features import ParquetFeatures
+from dask_score.sources.parquet.samples import ParquetSamples
+from dask_score.sources.parquet.table import ParquetTable
+from dask_score.sources.tables.input import TableInput
+from dask_score.sources.tables.tiles import is_numeric, tile_values
 from dask_score.sources.text import as_text, is_text
-from dask_score.sources.tiles import is_numeric, tile_values
 from dask_score.storage import Location
 
 _COLUMNS_AT_ONCE = 64

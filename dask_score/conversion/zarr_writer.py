@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from dask_score.errors import InputError
 from dask_score.sources.base import TILE_BYTES
-from dask_score.sources.zarr_nodes import COLUMNS, CONVERSION_MARK, CONVERSION_VERSION, FEATURE_NAMES, MATRIX, find_node
+from dask_score.sources.zarr.nodes import COLUMNS, CONVERSION_MARK, CONVERSION_VERSION, FEATURE_NAMES, MATRIX, find_node
 from dask_score.storage import Location
 
 _TALLEST_SQUARE_CHUNK = 8192

@@ -1,1 +1,1 @@
-"""The plan, the Dask map-reduce, and clusters."""
+"""The plan, and the Dask map-reduce that follows it."""

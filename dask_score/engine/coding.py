@@ -14,9 +14,9 @@ import pyarrow as pa
 
 from dask_score.errors import InputError, listing
 from dask_score.sources.text import is_text
-from dask_score.stats.design import Covariate
 from dask_score.stats.families import FAMILIES
-from dask_score.stats.model import Response
+from dask_score.stats.model.design import Covariate
+from dask_score.stats.model.model import Response
 from dask_score.stats.steps import Band, SampleStep
 
 MOST_COVARIATE_LEVELS = 1000

@@ -18,7 +18,7 @@ import dask.threaded
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from dask_score.engine.resources import granted_cores, granted_memory
+from dask_score.clusters.resources import granted_cores, granted_memory
 from dask_score.errors import RunError
 
 _GRAPH_TASKS = 64  # for each thread, in one graph

@@ -17,10 +17,10 @@ from dask_score.engine.mapreduce import Checkpoints, Listener, Work, make_block,
 from dask_score.engine.plan import cut, edges_digest
 from dask_score.errors import InputError, listing
 from dask_score.sources.base import SampleSource
-from dask_score.stats.design import Covariate, Design, fit_design
 from dask_score.stats.families import FAMILIES
-from dask_score.stats.model import Response
-from dask_score.stats.null import fit_null
+from dask_score.stats.fitting.null import fit_null
+from dask_score.stats.model.design import Covariate, Design, fit_design
+from dask_score.stats.model.model import Response
 from dask_score.stats.steps import Program, Step
 from dask_score.stats.study import Series, Study
 

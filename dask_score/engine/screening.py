@@ -15,7 +15,7 @@ from dask_score.engine.prepare import Prepared
 from dask_score.errors import InputError
 from dask_score.sources.base import FeatureSource, SampleSource
 from dask_score.stats.cautions import cautions
-from dask_score.stats.gaps import MissingValueError
+from dask_score.stats.onepass.gaps import MissingValueError
 from dask_score.stats.study import Findings
 
 

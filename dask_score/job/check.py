@@ -8,8 +8,8 @@ from typing import Any, TypeVar, get_args
 
 from pydantic import ValidationError
 
-from dask_score.config import Job, Section, TestName, Tests
 from dask_score.errors import InputError, suggestion
+from dask_score.job.config import Job, Section, TestName, Tests
 from dask_score.job.syntax import Key, shown_key
 from dask_score.storage import redact
 

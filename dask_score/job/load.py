@@ -7,10 +7,10 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from dask_score import config
-from dask_score.config import Job
 from dask_score.errors import InputError
+from dask_score.job import config
 from dask_score.job.check import section_at, test_names, validated
+from dask_score.job.config import Job
 from dask_score.job.syntax import MAX_BYTES, Key, read_yaml, scalar
 from dask_score.storage import Location, is_url, redact
 

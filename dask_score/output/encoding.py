@@ -20,10 +20,10 @@ from dask_score.engine.blocks import Timed
 from dask_score.engine.coding import Coding, Profile
 from dask_score.engine.plan import Layout
 from dask_score.engine.prepare import Prepared
-from dask_score.stats.design import Covariate, Design, DesignFit, Spread
-from dask_score.stats.likelihood import Curvature
-from dask_score.stats.model import NullModel, Response
-from dask_score.stats.moments import Moments
+from dask_score.stats.fitting.likelihood import Curvature
+from dask_score.stats.model.design import Covariate, Design, DesignFit, Spread
+from dask_score.stats.model.model import NullModel, Response
+from dask_score.stats.onepass.moments import Moments
 from dask_score.stats.outcome import Outcome
 from dask_score.stats.steps import Summaries
 from dask_score.stats.study import Findings, Series, Study

@@ -14,7 +14,7 @@ import numpy as np
 from dask_score import __version__
 from dask_score.engine.prepare import Prepared
 from dask_score.errors import listing
-from dask_score.stats.model import NullModel
+from dask_score.stats.model.model import NullModel
 
 
 def describe_response(model: NullModel, prepared: Prepared) -> dict[str, Any]:

@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_score import config
 from dask_score.errors import InputError, listing, suggestion
+from dask_score.job import config
 
 
 def folded(name: str) -> str:

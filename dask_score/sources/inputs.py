@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from dask_score import config
 from dask_score.errors import InputError
+from dask_score.job import config
 from dask_score.sources.base import FeatureSource, SampleSource
 from dask_score.sources.columns import choose_model
 from dask_score.sources.fingerprint import digest
+from dask_score.sources.held import TableSamples
 from dask_score.sources.join import Ids, check_order, join_samples, likely_ids
-from dask_score.sources.parquet_samples import READ_COPIES, ParquetSamples
-from dask_score.sources.staging import stage_samples
-from dask_score.sources.store_input import StoreInput
-from dask_score.sources.table import TableSamples
-from dask_score.sources.table_input import TableInput, load
+from dask_score.sources.parquet.samples import READ_COPIES, ParquetSamples
+from dask_score.sources.tables.input import TableInput, load
+from dask_score.sources.tables.staging import stage_samples
 from dask_score.sources.widening import with_stored_codes
-from dask_score.sources.zarr import is_zarr
+from dask_score.sources.zarr.input import StoreInput
+from dask_score.sources.zarr.store import is_zarr
 from dask_score.storage import Location
 
 # Samples in taller row groups than this are rewritten before they are read lazily.

@@ -6,8 +6,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from dask_score.stats.features import Features
-from dask_score.stats.model import NullModel
+from dask_score.stats.model.model import NullModel
+from dask_score.stats.onepass.features import Features
 from dask_score.stats.outcome import Status
 
 _EXPECTED_EVENTS = 5

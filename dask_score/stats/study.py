@@ -8,17 +8,17 @@ from functools import cached_property
 
 import numpy as np
 
-from dask_score.stats import expansion
 from dask_score.stats.cautions import fragile_features, may_be_fragile
-from dask_score.stats.classical import pearson_test, welch_test
-from dask_score.stats.features import Features
-from dask_score.stats.lines import Lines, unique_models
-from dask_score.stats.lrt import likelihood_ratio_test
-from dask_score.stats.model import NullModel
+from dask_score.stats.fitting import expansion
+from dask_score.stats.methods.classical import pearson_test, welch_test
+from dask_score.stats.methods.lrt import likelihood_ratio_test
+from dask_score.stats.methods.saddlepoint import saddlepoint_test
+from dask_score.stats.methods.score import score_test
+from dask_score.stats.model.model import NullModel
+from dask_score.stats.onepass.features import Features
+from dask_score.stats.onepass.lines import Lines, unique_models
+from dask_score.stats.onepass.scan import ScanStep
 from dask_score.stats.outcome import Outcome
-from dask_score.stats.saddlepoint import saddlepoint_test
-from dask_score.stats.scan import ScanStep
-from dask_score.stats.score import score_test
 from dask_score.stats.steps import Program, together
 
 _ITERATIVE = {"lrt": likelihood_ratio_test, "saddlepoint": saddlepoint_test}

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_score.stats.compiled import has_contiguous_rows
+from dask_score.stats.kernels.compiled import has_contiguous_rows
 
 PANEL_CELLS = 2**17  # as float64, half of a second-level cache
 PIECE_CELLS = 2**20  # the most cells that are copied at once on the slower paths

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dask_score.stats import compiled
-from dask_score.stats.compiled import inline, interleaved, use_widest_vectors
+from dask_score.stats.kernels import compiled
+from dask_score.stats.kernels.compiled import inline, interleaved, use_widest_vectors
 
 # ℓ, ∂ℓ/∂η, −∂²ℓ/∂η², and for the shape s: ∂ℓ/∂s, −∂²ℓ/∂η∂s, −∂²ℓ/∂s²
 Derivatives = tuple[float, float, float, float, float, float]

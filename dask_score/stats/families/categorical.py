@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dask_score.stats.compiled import ahead, inline, use_widest_vectors
 from dask_score.stats.families.base import STRIDE, Derivatives, Family, Information, lines, orthogonal, shapeless
-from dask_score.stats.vector_math import exp, log1p, logistic
+from dask_score.stats.kernels.compiled import ahead, inline, use_widest_vectors
+from dask_score.stats.kernels.vector_math import exp, log1p, logistic
 
 
 class Categorical(Family):

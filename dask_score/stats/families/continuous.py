@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from dask_score.stats.compiled import inline
 from dask_score.stats.families.base import Derivatives, Family, Information, orthogonal, shapeless
-from dask_score.stats.vector_math import exp, gamma_excess, logistic
+from dask_score.stats.kernels.compiled import inline
+from dask_score.stats.kernels.vector_math import exp, gamma_excess, logistic
 
 
 class Gaussian(Family):

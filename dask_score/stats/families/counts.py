@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from dask_score.stats.compiled import inline
 from dask_score.stats.families.base import Derivatives, Family, Information, orthogonal, shapeless
-from dask_score.stats.vector_math import exp, exp_and_expm1, log1p, log1p_ratio, logistic, stirling_remainder
+from dask_score.stats.kernels.compiled import inline
+from dask_score.stats.kernels.vector_math import exp, exp_and_expm1, log1p, log1p_ratio, logistic, stirling_remainder
 
 _LARGEST_COUNT = 1e9  # beyond it, terms of size y log y leave Λ fewer than four decimals
 

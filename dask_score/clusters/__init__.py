@@ -1,0 +1,1 @@
+"""Where work runs: the resources granted, and local, remote and queue clusters."""

@@ -1,0 +1,1 @@
+"""AnnData's conventions."""

@@ -1,0 +1,1 @@
+"""Python objects as features and as samples."""

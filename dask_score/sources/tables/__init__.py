@@ -1,0 +1,1 @@
+"""What CSV and Parquet inputs share."""

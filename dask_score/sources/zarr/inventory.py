@@ -1,0 +1,147 @@
+"""One listing of an array's files, which gives both its fingerprint and the count of its absent chunks."""
+
+from __future__ import annotations
+
+import array as packed
+import hashlib
+import math
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dask_score.errors import InputError
+from dask_score.sources.fingerprint import digest, listed_version
+from dask_score.sources.zarr.array import ABSENT, ZarrArray, open_array
+from dask_score.sources.zarr.nodes import METADATA_FILES, Node
+from dask_score.storage import Location
+
+# Counting the chunks inside shards costs a read for each shard.
+_MOST_LOCAL_SHARDS = 20_000
+_MOST_REMOTE_SHARDS = 1_000
+
+
+@dataclass(frozen=True)
+class Listing:
+    digest: str
+    absent: int | None  # None where the storage cannot list its files
+    example: str  # an absent chunk
+    exact: bool  # false where chunks inside shards went uncounted
+
+
+class Inventory:
+    """Opens the arrays of one input, and keeps their joint fingerprint and their warnings."""
+
+    def __init__(self, absent_chunks: str, listings: dict[str, Listing] | None = None) -> None:
+        """Inventories that share `listings` list each array once."""
+        self._listings = {} if listings is None else listings
+        self.warnings: list[str] = []
+        self._absent_chunks = absent_chunks
+        self._facts: list[object] = []
+
+    @property
+    def fingerprint(self) -> str:
+        return digest(self._facts)
+
+    def note(self, *facts: object) -> None:
+        self._facts.append(digest(*facts))
+
+    def open(self, node: Node) -> ZarrArray:
+        array = open_array(node)
+        if node.location.url not in self._listings:
+            self._listings[node.location.url] = list_chunks(array)
+        listing = self._listings[node.location.url]
+        self.note(node.document, node.attributes, listing.digest)
+        if listing.absent is None and self._absent_chunks == "warn":
+            self.warnings.append(
+                f"{array.location}: this storage cannot list its files, so a changed chunk goes unnoticed and an "
+                "absent one is read as the fill value. To refuse absent chunks, set `features.absent_chunks: error`."
+            )
+        if listing.absent:
+            self._report(array, listing)
+        # A chunk that was listed and then cannot be found must never turn into the fill value.
+        whole = listing.absent == 0 and listing.exact
+        return replace(array, may_lack_chunks=not whole and self._absent_chunks != "error")
+
+    def _report(self, array: ZarrArray, listing: Listing) -> None:
+        fact = f"{array.location}: {listing.absent:,} of {math.prod(array.chunk_grid):,} chunks are absent"
+        fill = repr(array.fill_value) if isinstance(array.fill_value, str) else str(array.fill_value)
+        if self._absent_chunks == "error":
+            raise InputError(
+                f"{fact}, such as {listing.example}. Copy the store again or, if they hold only the fill value "
+                f"{fill}, set `features.absent_chunks: ignore`."
+            )
+        if self._absent_chunks == "warn":
+            self.warnings.append(
+                f"{fact}, such as {listing.example}, and were read as the fill value {fill}. That is right if they "
+                "held nothing else, and wrong for an unfinished copy. Set `features.absent_chunks` to ignore or error."
+            )
+
+
+def list_chunks(array: ZarrArray) -> Listing:
+    per_file = array.sharding.chunks if array.sharding else (1,) * len(array.shape)
+    grid = tuple(-(-count // step) for count, step in zip(array.chunk_grid, per_file, strict=True))
+    number = re.escape(array.key_separator).join([r"(0|[1-9][0-9]*)"] * len(grid))
+    pattern = re.compile(re.escape(array.key_prefix) + number)
+    found, total, listable = packed.array("q"), 0, False
+    for key, version in _files(array.location):
+        listable = listable or key in METADATA_FILES
+        match = pattern.fullmatch(key)
+        file = list(map(int, match.groups())) if match else None
+        if file and all(map(int.__lt__, file, grid)):
+            found.extend(file)
+            # A sum does not depend on the order of the listing, so nothing has to be held and sorted.
+            total += int.from_bytes(hashlib.blake2b(f"{key} {version}".encode(), digest_size=16).digest())
+    if not listable:
+        return Listing("", None, "", exact=False)
+
+    files = np.array(found, np.int64).reshape(-1, len(grid))
+    within = np.minimum(per_file, np.array(array.chunk_grid) - files * per_file)
+    absent, example = math.prod(array.chunk_grid) - int(within.prod(axis=1).sum()), ""
+    if absent:
+        numbers = np.sort(np.ravel_multi_index(tuple(files.T), grid))
+        first_gap = np.count_nonzero(numbers == np.arange(len(numbers)))
+        example = f"{'shard' if array.sharding else 'chunk'} {array.key(map(int, np.unravel_index(first_gap, grid)))}"
+    cheap = len(files) <= (_MOST_LOCAL_SHARDS if array.location.is_local else _MOST_REMOTE_SHARDS)
+    if array.sharding and cheap:
+        for count, label in _absent_within_shards(array, files, within):
+            absent, example = absent + count, example or label
+    return Listing(f"{total:x}", absent, example, exact=cheap or not array.sharding)
+
+
+def _absent_within_shards(array: ZarrArray, shards: np.ndarray, within: np.ndarray) -> Iterator[tuple[int, str]]:
+    for start in range(0, len(shards), 32):
+        keys = [array.key(shard) for shard in shards[start : start + 32].tolist()]
+        for key, index, extent in zip(keys, array.shard_indexes(keys), within[start:], strict=False):
+            if index is not None and len(gaps := np.argwhere(index[..., 0][tuple(map(slice, extent))] == ABSENT)):
+                yield len(gaps), f"chunk {gaps[0].tolist()} of shard {key}"
+
+
+def _files(folder: Location) -> Iterator[tuple[str, str]]:
+    """Every file's relative name, with its size and its time or ETag."""
+    if folder.is_local:
+        try:
+            yield from _local_files(folder.path, "")
+        except PermissionError as error:
+            raise InputError(f"{error.filename}: permission denied. Check the store's permissions.") from None
+        return
+    root = folder.path.rstrip("/")
+    # A web server, or a bucket that may be read but not listed, yields nothing.
+    if not root.startswith(("http://", "https://")):
+        with suppress(PermissionError, NotImplementedError):
+            files = folder.retry(lambda: folder.fs.find(root, detail=True))
+            for path, facts in files.items():
+                yield path[len(root) :].lstrip("/"), f"{facts['size']} {listed_version(facts)}"
+
+
+def _local_files(folder: str, prefix: str) -> Iterator[tuple[str, str]]:
+    with os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.is_dir():
+                yield from _local_files(entry.path, f"{prefix}{entry.name}/")
+            elif entry.is_file():  # a broken link is an absent chunk
+                facts = entry.stat()
+                yield prefix + entry.name, f"{facts.st_size} {facts.st_mtime_ns}"

@@ -1,0 +1,106 @@
+"""A 1-D column of a Zarr store as Arrow: a plain array, or one of AnnData's categorical and nullable groups."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from dask_score.errors import InputError
+from dask_score.sources.zarr.array import Cursor, ZarrArray, open_array
+from dask_score.sources.zarr.nodes import Node, find_node
+from dask_score.sources.zarr.values import Unpacking, holds_dates, unpacking
+from dask_score.storage import Location
+
+PIECE_ROWS = 2**18
+_NULLABLE_ENCODINGS = ("nullable-integer", "nullable-boolean", "nullable-string-array")
+
+
+@dataclass(frozen=True)
+class Vector:
+    values: ZarrArray
+    unpack: Unpacking | None  # None for text
+    mask: ZarrArray | None = None  # true where a value is missing
+    categories: Vector | None = None  # if given, the values are positions in it
+
+    def __len__(self) -> int:
+        return self.values.shape[0]
+
+    @property
+    def type(self) -> pa.DataType:
+        if self.categories is not None:
+            return pa.dictionary(pa.int32(), self.categories.type)
+        return pa.string() if self.unpack is None else pa.from_numpy_dtype(self.unpack.dtype)
+
+    @property
+    def arrays(self) -> list[ZarrArray]:
+        """Those of which a reader holds one chunk."""
+        return [self.values] if self.mask is None else [self.values, self.mask]
+
+    def pieces(self, rows: range, step: int = PIECE_ROWS) -> Iterator[pa.Array]:
+        cursor, mask_cursor = Cursor(self.values), Cursor(self.mask) if self.mask else None
+        levels = None if self.categories is None else self.categories.whole()
+        for start in range(rows.start, rows.stop, step):
+            stop = min(start + step, rows.stop)
+            values, mask = cursor.read(start, stop), mask_cursor.read(start, stop) if mask_cursor else None
+            if levels is not None:
+                yield self._categorical(values, levels)
+            elif self.unpack is not None:
+                yield pa.array(self.unpack(values), mask=mask)
+            else:
+                yield self._text(values, mask)
+
+    def whole(self) -> pa.Array:
+        return pa.chunked_array(list(self.pieces(range(len(self)))), self.type).combine_chunks()
+
+    def _categorical(self, codes: np.ndarray, levels: pa.Array) -> pa.Array:
+        if codes.max() >= len(levels):
+            raise InputError(
+                f"{self.values.location} is damaged: it holds the code {codes.max()} but has {len(levels)} "
+                "categories. Copy or write the store again."
+            )
+        return pa.DictionaryArray.from_arrays(pa.array(codes.astype(np.int32), mask=codes < 0), levels)
+
+    def _text(self, values: np.ndarray, mask: np.ndarray | None) -> pa.Array:
+        try:
+            return pa.array(values.astype(object), mask=mask).cast(pa.string())
+        except (pa.ArrowException, UnicodeError):
+            raise InputError(f"{self.values.location} is not UTF-8 text. Write it again as strings.") from None
+
+
+def values_node(node: Node) -> Node | None:
+    """The 1-D array that gives this column its length, or None if the node is no column."""
+    if node.encoding == "categorical":
+        node = node.require("codes")
+    elif node.encoding in _NULLABLE_ENCODINGS:
+        node = node.require("values")
+    return node if node.is_array and len(node.document["shape"]) == 1 else None
+
+
+def open_vector(node: Node, opener: Callable[[Node], ZarrArray]) -> Vector:
+    stored = values_node(node)
+    if stored is None:
+        raise InputError(f"{node.location} is not a 1-D array. Name one that is.")
+    values = opener(stored)
+    if values.dtype.kind not in "biufUSTO" or holds_dates(stored):
+        held = "dates" if holds_dates(stored) else f"{values.dtype} values"
+        raise InputError(f"{node.location} holds {held}. Use an array of numbers, booleans or text.")
+    unpack = unpacking(stored, values.dtype, values.fill_value) if values.dtype.kind in "biuf" else None
+    if node.encoding in _NULLABLE_ENCODINGS:
+        # An index has no gaps, so its mask has no chunks, and that is no sign of an unfinished copy.
+        mask = (open_array if node.is_index else opener)(node.require("mask"))
+        if mask.shape != values.shape or mask.dtype != bool:
+            raise InputError(f"{node.location} is damaged: its mask does not fit its values. Write the store again.")
+        return Vector(values, unpack, mask=mask)
+    categories = node.require("categories") if node.encoding == "categorical" else _early_categories(node)
+    return Vector(values, unpack, categories=None if categories is None else open_vector(categories, opener))
+
+
+def _early_categories(node: Node) -> Node | None:
+    """Before AnnData 0.8, a categorical was a plain array of codes that pointed to its categories."""
+    path = node.attributes.get("categories")
+    if not (isinstance(path, str) and path.startswith("__categories/")):
+        return None
+    return find_node(Location(node.location.url.rpartition("/")[0], node.location.options) / path)

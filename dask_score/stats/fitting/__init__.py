@@ -1,0 +1,1 @@
+"""Maximum likelihood: the solver, and the log-likelihoods that it maximises."""

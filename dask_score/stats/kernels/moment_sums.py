@@ -1,0 +1,215 @@
+"""The compiled loops of the one-pass tests. They read a tile in its own dtype and order, and sum in float64.
+
+`code` is the value that means missing (NaN for none), or None for integers that cannot have gaps. A missing or
+infinite value counts as the shift itself, so it adds nothing, and its feature is marked.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dask_score.stats.kernels.compiled import ahead, at, inline, kernel, on_stack, plus, use_widest_vectors
+
+_COLUMNS = 2048  # in C order: the most features whose sums are open at once
+_SLAB_ROWS = 8192  # in column order: rows whose two lines stay in the second-level cache
+_LINE = _COLUMNS + 8
+_ZEROS = (0.0, 0.0, 0.0, False, 0.0, (0.0,) * 6)  # Σwd, Σbd, Σwd², whether there is a gap, Σbd², Σwd³ to Σwd⁸
+_SHIFT = 11  # the line of the workspace that follows those sums
+_WORK = (_SHIFT + 1) * _LINE
+
+
+@inline
+def _is_usable(value: float, code: float | None) -> bool:
+    if code is None:
+        return True
+    return (abs(value) < np.inf) & (value != code)
+
+
+@kernel("shift")
+def choose_shifts(three_rows: np.ndarray, code: float | None, shift: np.ndarray) -> None:
+    """The median of three values of each feature, which one outlier cannot spoil; NaN if none is usable.
+
+    A value of the feature itself makes the sums of a constant feature exactly zero.
+    """
+    for j in range(len(shift)):
+        a, b, c = np.float64(three_rows[0, j]), np.float64(three_rows[1, j]), np.float64(three_rows[2, j])
+        a = a if _is_usable(a, code) else b if _is_usable(b, code) else c
+        b = b if _is_usable(b, code) else a
+        c = c if _is_usable(c, code) else a
+        shift[j] = max(min(a, b), min(max(a, b), c)) if _is_usable(a, code) else np.nan
+
+
+@kernel("sums", "higher", "highest", "panel")
+def sum_by_rows(
+    values: np.ndarray,
+    shift: np.ndarray,
+    code: float | None,
+    lines: np.ndarray,
+    sums: np.ndarray,
+    higher: np.ndarray | None,
+    highest: np.ndarray | None,
+    panel: np.ndarray | None,
+) -> None:
+    """The sums of d = x − shift against the first two lines, w (0 or 1) and b, for values in C order.
+
+    Adds Σwd, Σbd, Σwd² and a mark for gaps to `sums`. If given, `higher` gets Σwd³ and Σwd⁴, `highest` Σwd⁵ to
+    Σwd⁸, and `panel` d itself, for the other lines; `sums` then gets Σbd² too.
+    """
+    use_widest_vectors()
+    rows, columns = values.shape
+    # Eight rows share each load and store of the sums. They lie far apart, which makes eight long sequential reads.
+    apart, work = (rows + 7) // 8, on_stack(_WORK)
+    span = min(_COLUMNS, 4096 // values.itemsize)  # about a page of each row
+    for start in range(0, columns, span):
+        width = min(span, columns - start)
+        for j in range(width):
+            work[_SHIFT * _LINE + j] = shift[start + j]
+            _store(ahead(work, j), _ZEROS, 0.0, 0.0, 0.0, 0.0)
+        for first in range(apart):
+            early = _four_rows(values, panel, lines, first, apart, start)
+            late = _four_rows(values, panel, lines, first + 4 * apart, apart, start)
+            for j in range(width):
+                own, centre = ahead(work, j), work[_SHIFT * _LINE + j]
+                found = _add_four(_add_four(_load(own), early, j, centre, code), late, j, centre, code)
+                _store(own, found, code, higher, highest, panel)
+        for j in range(width):
+            _hand_over(_load(ahead(work, j)), start + j, sums, higher, highest, panel)
+
+
+@kernel("sums", "higher", "highest", "panel")
+def sum_by_columns(
+    transposed: np.ndarray,
+    shift: np.ndarray,
+    code: float | None,
+    lines: np.ndarray,
+    sums: np.ndarray,
+    higher: np.ndarray | None,
+    highest: np.ndarray | None,
+    panel: np.ndarray | None,
+) -> None:
+    """`sum_by_rows` for values and a panel in column order, four features at a time to share the loads of the lines."""
+    use_widest_vectors()
+    columns, rows = transposed.shape
+    # Past the end, the last feature is read again and not handed over. Looking the positions up also keeps LLVM from
+    # testing for overlap once for all features, which would fail and leave the loop scalar.
+    positions = np.empty(columns + 3, dtype=np.intp)
+    for j in range(columns + 3):
+        positions[j] = min(j, columns - 1)
+    for top in range(0, rows, _SLAB_ROWS):
+        w, b = _at(lines, 0, top), _at(lines, 1, top)
+        for first in range(0, columns, 4):
+            j0, j1, j2, j3 = positions[first], positions[first + 1], positions[first + 2], positions[first + 3]
+            x0, x1, x2, x3 = (
+                _at(transposed, j0, top),
+                _at(transposed, j1, top),
+                _at(transposed, j2, top),
+                _at(transposed, j3, top),
+            )
+            d0, d1, d2, d3 = _at(panel, j0, top), _at(panel, j1, top), _at(panel, j2, top), _at(panel, j3, top)
+            c0, c1, c2, c3 = shift[j0], shift[j1], shift[j2], shift[j3]
+            s0 = s1 = s2 = s3 = _ZEROS
+            for i in range(min(_SLAB_ROWS, rows - top)):
+                weight, other = w[i], b[i]
+                s0, s1 = _add(s0, i, c0, code, x0, d0, weight, other), _add(s1, i, c1, code, x1, d1, weight, other)
+                s2, s3 = _add(s2, i, c2, code, x2, d2, weight, other), _add(s3, i, c3, code, x3, d3, weight, other)
+            for j, found in ((j0, s0), (j0 + 1, s1), (j0 + 2, s2), (j0 + 3, s3)):
+                if j < columns:
+                    _hand_over(found, j, sums, higher, highest, panel)
+
+
+@inline
+def _add(sums: Any, index: int, centre: float, code: float | None, source: Any, target: Any, w: float, b: float) -> Any:
+    """Every sum is written here, and the compiler drops those that are not stored."""
+    value = np.float64(source[index])
+    usable = _is_usable(value, code)
+    d = value - centre if usable else 0.0
+    if target is not None:
+        target[index] = d
+    first, square, high = w * d, d * d, sums[5]
+    third, fourth = first * square, first * square * d
+    powers = (
+        plus(high[0], third), plus(high[1], fourth), plus(high[2], third * square),
+        plus(high[3], third * third), plus(high[4], third * fourth), plus(high[5], fourth * fourth),
+    )  # fmt: skip
+    gap = sums[3] | (not usable)
+    return plus(sums[0], first), plus(sums[1], b * d), plus(sums[2], first * d), gap, plus(sums[4], b * square), powers
+
+
+@inline
+def _add_four(sums: Any, rows: Any, j: int, centre: float, code: float | None) -> Any:
+    """Written out, since a loop over a tuple would not vectorise."""
+    sums = _add(_add(sums, j, centre, code, *rows[0]), j, centre, code, *rows[1])
+    return _add(_add(sums, j, centre, code, *rows[2]), j, centre, code, *rows[3])
+
+
+@inline
+def _at(matrix: Any, row: int, column: int) -> Any:
+    if matrix is None:
+        return None
+    return ahead(at(matrix, row), column)
+
+
+@inline
+def _row(values: Any, panel: Any, lines: Any, row: int, start: int) -> Any:
+    """Where a row is read and written, and its w and b. Past the end, it is the last row again with no weight."""
+    real = min(row, values.shape[0] - 1)
+    w, b = at(lines, 0)[real] * (row == real), at(lines, 1)[real] * (row == real)
+    return _at(values, real, start), _at(panel, real, start), w, b
+
+
+@inline
+def _four_rows(values: Any, panel: Any, lines: Any, first: int, apart: int, start: int) -> Any:
+    return (
+        _row(values, panel, lines, first, start),
+        _row(values, panel, lines, first + apart, start),
+        _row(values, panel, lines, first + 2 * apart, start),
+        _row(values, panel, lines, first + 3 * apart, start),
+    )
+
+
+@inline
+def _load(own: Any) -> Any:
+    powers = own[5 * _LINE], own[6 * _LINE], own[7 * _LINE], own[8 * _LINE], own[9 * _LINE], own[10 * _LINE]
+    return own[0], own[_LINE], own[2 * _LINE], own[3 * _LINE] > 0, own[4 * _LINE], powers
+
+
+@inline
+def _store(own: Any, sums: Any, code: float | None, higher: Any, highest: Any, panel: Any) -> None:
+    own[0], own[_LINE], own[2 * _LINE] = sums[:3]
+    if code is not None:
+        own[3 * _LINE] = 1.0 if sums[3] else 0.0
+    if panel is not None:
+        own[4 * _LINE] = sums[4]
+    if higher is not None:
+        own[5 * _LINE], own[6 * _LINE] = sums[5][:2]
+    if highest is not None:
+        own[7 * _LINE], own[8 * _LINE], own[9 * _LINE], own[10 * _LINE] = sums[5][2:]
+
+
+@inline
+def _hand_over(found: Any, j: int, sums: Any, higher: Any, highest: Any, panel: Any) -> None:
+    at(sums, 0)[j] += found[0]
+    at(sums, 1)[j] += found[1]
+    at(sums, 2)[j] += found[2]
+    at(sums, 3)[j] += found[3]
+    if panel is not None:
+        at(sums, 4)[j] += found[4]
+    if higher is not None:
+        at(higher, 0)[j] += found[5][0]
+        at(higher, 1)[j] += found[5][1]
+    if highest is not None:
+        for power, value in enumerate(found[5][2:]):
+            at(highest, power)[j] += value
+
+
+@kernel("out")
+def add_products(
+    factors: np.ndarray, pairs: np.ndarray, rows: np.ndarray, columns: np.ndarray, out: np.ndarray
+) -> None:
+    """For each cell (row, column), add to out[column] the row's product of each pair of factors; −1 stands for 1."""
+    for cell in range(len(rows)):
+        row, target = rows[cell], at(out, columns[cell])
+        for k in range(len(pairs)):
+            target[k] += factors[pairs[k, 0], row] * (factors[pairs[k, 1], row] if pairs[k, 1] >= 0 else 1.0)

@@ -1,0 +1,112 @@
+"""Explicit vector code, for the two loops that LLVM cannot find by itself. It is lowered for any processor.
+
+A matrix is passed as a `corner`: a pointer, and the number of floats from one row to the next.
+"""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numba
+from llvmlite import binding, ir
+from numba.core import cgutils
+
+from dask_score.stats.kernels.compiled import ahead, at, inline, intrinsic
+
+
+def _registers() -> tuple[int, int, int]:
+    """The floats in a vector, then the rows and vectors of the patch of sums that fills the processor's registers."""
+    stated = getattr(numba.config, "CPU_FEATURES", None)
+    features = (binding.get_host_cpu_features().flatten() if stated is None else stated).split(",")
+    if "+avx512f" in features:
+        return 8, 6, 4
+    if "+avx" in features:
+        return 4, 4, 3
+    return (2, 6, 4) if binding.get_process_triple().startswith(("aarch64", "arm64")) else (2, 4, 3)
+
+
+LANES, PATCH_ROWS, PATCH_VECTORS = _registers()
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_ZEROS = ir.Constant(_VECTOR, None)
+_index = cgutils.intp_t
+
+
+@inline
+def corner(matrix: Any, row: int, column: int) -> Any:
+    return ahead(at(matrix, row), column), matrix.strides[0] // 8
+
+
+class _Matrix:
+    """Emits the loads and stores of a `corner`. Vectors are counted along a row."""
+
+    def __init__(self, builder: Any, given: Any) -> None:
+        self.builder, (self.start, self.stride) = builder, cgutils.unpack_tuple(builder, given)
+
+    def cell(self, row: Any, column: Any) -> Any:
+        return self.builder.gep(self.start, [self.builder.add(self.builder.mul(row, self.stride), column)])
+
+    def _pointer(self, row: Any, vector: int) -> Any:
+        return self.builder.bitcast(self.cell(row, _index(vector * LANES)), _VECTOR.as_pointer())
+
+    def load(self, row: Any, vector: int = 0) -> Any:
+        return self.builder.load(self._pointer(row, vector), align=8)
+
+    def store(self, value: Any, row: Any, vector: int = 0) -> None:
+        self.builder.store(value, self._pointer(row, vector), align=8)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), LANES), lanes))
+
+
+def _emit_patch(builder: Any, matrices: list[_Matrix], depth: Any, rows: int, vectors: int) -> None:
+    left, right, out = matrices
+    sums = {(a, b): cgutils.alloca_once_value(builder, _ZEROS) for a in range(rows) for b in range(vectors)}
+    with cgutils.for_range(builder, depth) as loop:
+        values = [right.load(loop.index, b) for b in range(vectors)]
+        for a in range(rows):
+            factor = builder.insert_element(_ZEROS, builder.load(left.cell(_index(a), loop.index)), _index(0))
+            factor = _shuffle(builder, factor, _ZEROS, [0] * LANES)
+            for b, value in enumerate(values):
+                term = builder.fmul(factor, value, flags=("contract",))
+                builder.store(builder.fadd(builder.load(sums[a, b]), term, flags=("contract",)), sums[a, b])
+    for (a, b), total in sums.items():
+        out.store(builder.fadd(out.load(_index(a), b), builder.load(total)), _index(a), b)
+
+
+@intrinsic
+def add_patch(_: Any, left: Any, right: Any, out: Any, depth: Any, rows: Any, vectors: Any) -> Any:
+    """out += left @ right, where `out` is at most PATCH_ROWS by PATCH_VECTORS vectors, and is summed in registers."""
+
+    def generate(context: Any, builder: Any, _s: Any, arguments: Any) -> Any:
+        matrices = [_Matrix(builder, given) for given in arguments[:3]]
+        end = builder.append_basic_block()
+        shapes = builder.switch(builder.add(builder.mul(arguments[4], _index(PATCH_VECTORS)), arguments[5]), end)
+        for a, b in itertools.product(range(1, PATCH_ROWS + 1), range(1, PATCH_VECTORS + 1)):
+            builder.position_at_end(builder.append_basic_block())
+            shapes.add_case(a * PATCH_VECTORS + b, builder.block)
+            _emit_patch(builder, matrices, arguments[3], a, b)
+            builder.branch(end)
+        builder.position_at_end(end)
+        return context.get_dummy_value()
+
+    return numba.void(left, right, out, numba.intp, numba.intp, numba.intp), generate
+
+
+@intrinsic
+def transpose_square(_: Any, source: Any, target: Any) -> Any:
+    """target = source.T, for LANES rows and columns."""
+
+    def generate(context: Any, builder: Any, _s: Any, arguments: Any) -> Any:
+        before, after = (_Matrix(builder, given) for given in arguments)
+        rows, half = [before.load(_index(i)) for i in range(LANES)], LANES // 2
+        # Riffling the upper rows with the lower ones moves one bit of the row's number into the column's.
+        riffles = [[start + i // 2 + i % 2 * LANES for i in range(LANES)] for start in (0, half)]
+        for _ in range(half.bit_length()):
+            rows = [_shuffle(builder, rows[i], rows[i + half], lanes) for i in range(half) for lanes in riffles]
+        for i, row in enumerate(rows):
+            after.store(row, _index(i))
+        return context.get_dummy_value()
+
+    return numba.void(source, target), generate

@@ -1,0 +1,1 @@
+"""A response's model: its samples, its covariates and its parameters."""

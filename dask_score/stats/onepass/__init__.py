@@ -1,0 +1,1 @@
+"""The one pass: each feature's sums against a few vectors over the samples."""
