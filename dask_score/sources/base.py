@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -20,7 +21,8 @@ class Tile:
     """A decoded rectangle of a block. `row` and `column` place its corner in the whole matrix.
 
     `values` is samples × features: a NumPy array (native byte order; float64, float32, integer or boolean; C or
-    column order, a view will do; NaN where missing) or a SciPy CSR or CSC array without duplicate entries.
+    column order, a view will do; NaN or the source's `missing_code` where missing), a SciPy CSR or CSC array without
+    duplicate entries, or the `Levels` of one categorical feature.
     """
 
     row: int
@@ -48,6 +50,7 @@ class FeatureSource(ABC):
     cell_bytes: float  # decoded bytes a cell; for sparse data, the average over all cells
     band_rows: int  # the most rows in one tile
     in_memory: bool = False  # reading again costs nothing, so there is no gain in holding tiles
+    missing_code: float = math.nan  # the one value, beside NaN, that marks a gap in a tile
 
     @abstractmethod
     def names(self, start: int, stop: int) -> pa.Array:
@@ -65,6 +68,14 @@ class FeatureSource(ABC):
         """Where these features stand in the input, counting columns that were left out."""
         return np.arange(start, stop)
 
+    def categorical(self, start: int, stop: int) -> np.ndarray:
+        """Which of these features come as `Levels`."""
+        return np.zeros(stop - start, dtype=bool)
+
+    def annotations(self, start: int, stop: int) -> pa.Table | None:
+        """Columns that describe these features, such as their chromosome, for the results."""
+        return None
+
 
 class SampleSource(ABC):
     """Responses and covariates, row for row with the features.
@@ -77,6 +88,8 @@ class SampleSource(ABC):
     schema: pa.Schema
     row_edges: np.ndarray | None  # as for features
     held_bytes = 0  # in the client, for the whole run
+    # Marks the rows that a filter or a join has kept; None for all. The others are null in every column.
+    kept: np.ndarray | None = None
 
     @abstractmethod
     def reader(self, rows: range, columns: Sequence[str]) -> SampleReader:
@@ -85,6 +98,10 @@ class SampleSource(ABC):
     def reading_bytes(self, rows: int, columns: Sequence[str]) -> int:
         """An upper bound on the memory that a reader of so many rows holds at one time."""
         return 0
+
+    def level_order(self, column: str) -> list[Any] | None:
+        """The levels of an ordered categorical, lowest first."""
+        return None
 
     def row_bytes(self, columns: Sequence[str]) -> int:
         return sum(value_bytes(self.schema.field(name).type) for name in columns)
