@@ -12,10 +12,10 @@ from typing import Any
 import pyarrow as pa
 
 from dask_score.conversion.zarr_writer import GroupWriter
-from dask_score.errors import InputError, ScreeningWarning
+from dask_score.errors import ScreeningWarning
 from dask_score.job import config
 from dask_score.sources.base import FeatureSource, SampleSource
-from dask_score.sources.zarr.store import read_lines
+from dask_score.sources.protocol import InputRequest
 from dask_score.storage import Location, is_url
 
 _NAMES_AT_ONCE = 2**18
@@ -23,25 +23,18 @@ _NAMES_AT_ONCE = 2**18
 
 @dataclass(frozen=True)
 class Request:
-    source: Location
-    spec: config.Features
+    input: InputRequest
     # Called only once the source has opened, so that a mistake in it leaves an earlier conversion alone.
     writing: Callable[[], AbstractContextManager[GroupWriter]]
 
-    def file(self, name: str | None) -> Location | None:
-        return None if name is None else locate(name, self.source.options)
+    @property
+    def source(self) -> Location:
+        return self.input.locations[0]
 
-    def lines(self, option: str, count: int, owners: str) -> pa.Array | None:
-        """The entries of the text file that this option names."""
-        if (file := self.file(getattr(self.spec, option))) is None:
-            return None
-        lines = read_lines(file, self.spec.encoding)
-        if len(lines) != count:
-            raise InputError(
-                f"--{option}: {file} has {len(lines):,} entries, but {self.source} has {count:,} {owners}. "
-                "Give one entry a line, without a header, and check --transpose."
-            )
-        return lines
+    @property
+    def spec(self) -> config.Features:
+        assert isinstance(self.input.section, config.Features)
+        return self.input.section
 
 
 def locate(path: str, options: Mapping[str, Any]) -> Location:

@@ -6,8 +6,8 @@ The group holds the numbers as X, their names, and beside them the IDs and any c
 from __future__ import annotations
 
 import os
+import tempfile
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -18,9 +18,9 @@ from dask_score.conversion.zarr_writer import GroupWriter, check_destination, wr
 from dask_score.errors import InputError, listing
 from dask_score.job import config
 from dask_score.sources.anndata.sparse import SparseFeatures
-from dask_score.sources.npy import NpyFeatures
-from dask_score.sources.zarr.nodes import open_root
-from dask_score.sources.zarr.store import is_zarr, open_zarr, open_zarr_samples
+from dask_score.sources.formats import find_format
+from dask_score.sources.protocol import Input, InputRequest
+from dask_score.sources.tables.input import TableInput
 from dask_score.storage import Location
 
 
@@ -38,7 +38,7 @@ def convert(
     delimiter: str | None = None,
     decimal: str | None = None,
 ) -> str:
-    """Convert CSV, Parquet, .npy or Zarr, out of core, and return a sentence that says what was written.
+    """Convert any dense input of a job, out of core, and return a sentence that says what was written.
 
     The options mean what they mean under `features` in a job. In a CSV file whose rows are features (`transpose`),
     `names` is the column of their names, and the header gives the samples' IDs.
@@ -51,13 +51,15 @@ def convert(
     options = {"array": array, "names": names, "id": id, "encoding": encoding, "decimal": decimal}
     options["delimiter"] = "\t" if delimiter in ("tab", "\\t") else delimiter
     spec = config.Features.model_validate({"path": [origin.url], "transpose": transpose, **options})
-    request = Request(origin, spec, partial(writing_group, target, overwrite))
-    if is_zarr(origin):
-        group = _from_zarr(request)
-    elif array is not None:
+    format = find_format(origin)
+    if array is not None and "array" not in format.keys:
         raise InputError(f"--array is {array!r}, but {origin} is not a Zarr group. Check the path, or leave it out.")
-    else:
-        group = _from_npy(request) if origin.name.lower().endswith(".npy") else from_table(request)
+    with tempfile.TemporaryDirectory() as staging:
+        section = InputRequest([origin], spec, Location(os.getcwd()), Location(staging), key_prefix="--")
+        request = Request(section, partial(writing_group, target, overwrite))
+        opened = format.open(section)
+        # A table's rows arrive as a stream, with text among the numbers; any other input is a matrix.
+        group = from_table(request, opened) if isinstance(opened, TableInput) else _from_matrix(request, opened)
     beside = f" Kept beside them: {listing(group.columns)}." if group.columns else ""
     return f"Wrote {target}: {group.description}.{beside}"
 
@@ -68,49 +70,28 @@ def _refuse_overlap(source: Location, target: Location) -> None:
         raise InputError(f"{target} and the source {source} lie within one another. Choose another destination.")
 
 
-def _from_zarr(request: Request) -> GroupWriter:
-    spec = request.spec
-    opened = open_zarr(request.source, spec, request.file(spec.names), request.file(spec.id))
-    features, rows = opened.features, opened.features.shape[0]
+def _from_matrix(request: Request, opened: Input) -> GroupWriter:
+    features = opened.features(request.spec, [], [], [])
     if isinstance(features, SparseFeatures):
         raise InputError(f"{request.source} is sparse, and would grow if converted. Name it in the job as it is.")
-    samples, columns = None, []
-    with suppress(InputError):  # the store has no columns beside its matrix
-        samples = open_zarr_samples(request.source, rows, transpose=spec.transpose)
-        columns = samples.stored_columns if samples.rows == rows else []
-    for message in dict.fromkeys(opened.warnings + (samples.warnings(columns, "warn") if samples else [])):
+    columns = opened.columns_beside()
+    samples = opened.samples(columns, [], 0) if columns else None
+    for message in dict.fromkeys(opened.warnings):
         warn(message)
+    id_name = opened.kept_id_name() or _free_id_name(columns)
     with request.writing() as group:
         copy_blocks(features, group)
-        if opened.named:
+        if opened.names_features:
             copy_names(features, group)
-        own_id = spec.id or (open_root(request.source).conversion or {}).get("id")
-        id_name = _id_name(own_id if own_id in columns else None, columns)
         if samples is not None:
             copy_columns(samples, [name for name in columns if name != id_name], group)
-        if opened.ids is not None:
-            write_ids(id_name, opened.ids(), group)
+        if own_ids := opened.own_ids(1):
+            write_ids(id_name, opened.ids(own_ids[0], features.shape[0]).values, group)
     return group
 
 
-def _from_npy(request: Request) -> GroupWriter:
-    features = NpyFeatures(request.source, request.spec.transpose)
-    ids, names = (
-        request.lines("id", features.shape[0], "samples"),
-        request.lines("names", features.shape[1], "features"),
-    )
-    with request.writing() as group:
-        copy_blocks(features, group)
-        if names is not None:
-            group.feature_names().append(names)
-        if ids is not None:
-            write_ids("id", ids, group)
-    return group
-
-
-def _id_name(name: str | None, taken: Sequence[str]) -> str:
-    if name is None:
-        name = "id"
-        while name in taken:
-            name += "_"
+def _free_id_name(taken: Sequence[str]) -> str:
+    name = "id"
+    while name in taken:
+        name += "_"
     return name

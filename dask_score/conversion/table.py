@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -17,47 +16,45 @@ from dask_score.errors import InputError, listing
 from dask_score.sources.csv.header import NUMBER
 from dask_score.sources.csv.stream import CsvStream, stream_csv
 from dask_score.sources.files import list_files
+from dask_score.sources.lines import requested_lines
 from dask_score.sources.parquet.features import ParquetFeatures
 from dask_score.sources.parquet.samples import ParquetSamples
 from dask_score.sources.parquet.table import ParquetTable
 from dask_score.sources.tables.input import TableInput
 from dask_score.sources.tables.tiles import is_numeric, tile_values
 from dask_score.sources.text import as_text, is_text
-from dask_score.storage import Location
 
 _COLUMNS_AT_ONCE = 64
 _JOIN_ADVICE = "Pair the result with another table by IDs, not by position."
 
 
-def from_table(request: Request) -> GroupWriter:
+def from_table(request: Request, table: TableInput) -> GroupWriter:
     spec = request.spec
     if spec.names is not None and not spec.transpose:
         raise InputError(f"--names is {spec.names!r}, but a table's header names its features. Leave it out.")
-    with tempfile.TemporaryDirectory() as staging:
-        table = TableInput([request.source], spec, Location(staging))
-        # The column that labels the table's rows: samples or, with `transpose`, features.
-        option, label = ("--names", spec.names) if spec.transpose else ("--id", spec.id)
-        if label is not None:
-            label = table.columns.find(label, option)
-        elif len(table.labels) == 1:
-            (label,) = table.labels
-        if table.is_csv and all(NUMBER.fullmatch(name) for name in table.columns.names):
-            warn(
-                f"{request.source}: its first row holds only numbers ({listing(table.columns.names, 3)}) and was read "
-                "as the header. If it is data, add a line of names above it."
-            )
-        text = [] if label is None else [label]
-        if table.is_csv and len(files := list_files([request.source])) == 1:
-            return _from_csv(request, stream_csv(files[0].location, spec, text=text), label)
-        # Several CSV files pass through Parquet, which reconciles their columns and types.
-        staged = table.samples([name for name in table.columns.names if table.is_csv and name != label], text, 0)
-        assert isinstance(staged, ParquetSamples)
-        for warning in table.warnings:
-            warn(warning)
-        if doubt := table.doubt_about_order():
-            warn(f"{doubt}. {_JOIN_ADVICE}")
-        write = _from_transposed_parquet if spec.transpose else _from_parquet
-        return write(request, staged.table, label, {*table.labels, *text})
+    # The column that labels the table's rows: samples or, with `transpose`, features.
+    option, label = ("--names", spec.names) if spec.transpose else ("--id", spec.id)
+    if label is not None:
+        label = table.columns.find(label, option)
+    elif len(table.labels) == 1:
+        (label,) = table.labels
+    if table.is_csv and all(NUMBER.fullmatch(name) for name in table.columns.names):
+        warn(
+            f"{request.source}: its first row holds only numbers ({listing(table.columns.names, 3)}) and was read "
+            "as the header. If it is data, add a line of names above it."
+        )
+    text = [] if label is None else [label]
+    if table.is_csv and len(files := list_files([request.source])) == 1:
+        return _from_csv(request, stream_csv(files[0].location, spec, text=text), label)
+    # Several CSV files pass through Parquet, which reconciles their columns and types.
+    staged = table.samples([name for name in table.columns.names if table.is_csv and name != label], text, 0)
+    assert isinstance(staged, ParquetSamples)
+    for warning in table.warnings:
+        warn(warning)
+    if doubt := table.doubt_about_order():
+        warn(f"{doubt}. {_JOIN_ADVICE}")
+    write = _from_transposed_parquet if spec.transpose else _from_parquet
+    return write(request, staged.table, label, {*table.labels, *text})
 
 
 def _from_csv(request: Request, stream: CsvStream, label: str | None) -> GroupWriter:
@@ -135,7 +132,7 @@ def _write_stream(
     if transpose:
         label = label or next(iter(others), None)
         columns = {} if label is None else {label: group.feature_names()}
-        ids = request.lines("id", len(header), "samples")
+        ids = requested_lines(request.input, "id", len(header), "samples")
         write_ids("id", pa.array(header) if ids is None else ids, group)
     else:
         columns = {name: group.column(name, pa.string()) for name in others}

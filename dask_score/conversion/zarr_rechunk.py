@@ -17,12 +17,12 @@ _STREAM_BAND_BYTES = 64 * 2**20
 _THINNEST_CHUNK = 64, 16
 
 
-def copy_blocks(features: StoredFeatures, group: GroupWriter) -> None:
+def copy_blocks(features: FeatureSource, group: GroupWriter) -> None:
     """Write the features in the narrowest type that holds all their tiles."""
     dtype = next(features.reader(range(1), range(1))(np.ones(1, bool))).values.dtype
     while dtype is not None:
         dtype = _copy_as(dtype, features, group)
-    if widened := features.widened():
+    if isinstance(features, StoredFeatures) and (widened := features.widened()):
         group.mark["widened"] = widened
 
 

@@ -9,14 +9,14 @@ from dask_score.job import config
 from dask_score.sources.base import FeatureSource, SampleSource
 from dask_score.sources.columns import choose_model
 from dask_score.sources.fingerprint import digest
+from dask_score.sources.formats import open_input
 from dask_score.sources.held import TableSamples
 from dask_score.sources.join import Ids, check_order, join_samples, likely_ids
 from dask_score.sources.parquet.samples import READ_COPIES, ParquetSamples
-from dask_score.sources.tables.input import TableInput, load
+from dask_score.sources.protocol import Input, InputRequest
+from dask_score.sources.tables.input import load
 from dask_score.sources.tables.staging import stage_samples
 from dask_score.sources.widening import with_stored_codes
-from dask_score.sources.zarr.input import StoreInput
-from dask_score.sources.zarr.store import is_zarr
 from dask_score.storage import Location
 
 # Samples in taller row groups than this are rewritten before they are read lazily.
@@ -25,8 +25,6 @@ TALLEST_SAMPLE_GROUP = 2**21
 _CHEAP_READER_BYTES = 2**24
 # Where the job names no IDs, this many rows are searched for IDs that contradict pairing by position.
 ORDER_CHECK_ROWS = 2**20
-
-Input = TableInput | StoreInput
 
 
 @dataclass(frozen=True)
@@ -85,28 +83,15 @@ def open_inputs(job: config.Job, base: Location, staging: Location, hold_bytes: 
 
 def _open(job: config.Job, spec: config.Features | config.Samples, base: Location, staging: Location) -> Input:
     locations = [Location(path, job.storage_options) for path in spec.path or []]
-    if is_zarr(locations[0]):
-        if len(locations) > 1:
-            raise InputError(f"{locations[0]}: a Zarr store cannot be one of a list of paths. Give it alone.")
-        return StoreInput(locations[0], job, base, has_features=spec is job.features)
-    table = TableInput(locations, spec, staging)
-    if isinstance(spec, config.Features):
-        if spec.transpose:
-            raise InputError(
-                f"features.transpose: {table.where} is a table, whose features must be its columns. "
-                "Rewrite it with `dask-score convert --transpose`."
-            )
-        for key in ("array", "names"):
-            if getattr(spec, key):
-                raise InputError(f"features.{key} is for Zarr, but {table.where} is a table. Remove it.")
-    return table
+    key_prefix = "features." if isinstance(spec, config.Features) else "samples."
+    return open_input(InputRequest(locations, spec, base, staging, job.features.absent_chunks, key_prefix))
 
 
 def _id_columns(job: config.Job, left: Input, right: Input, sample_id: str | None) -> list[tuple[str, str]]:
     """The pair of columns to join on; or, where the job names none, the pairs that may hold IDs all the same."""
-    feature_id = left.find_id(job.features.id)
-    if sample_id and feature_id:
-        return [(feature_id, sample_id)]
+    feature_ids = left.find_ids([job.features.id] if job.features.id else [], 1)
+    if sample_id and feature_ids:
+        return [(feature_ids[0], sample_id)]
     if sample_id or job.features.id:
         given, absent, side = ("samples", "features", left) if sample_id else ("features", "samples", right)
         raise InputError(
@@ -138,7 +123,7 @@ def _check_positions(left: Input, right: Input, samples: SampleSource, pairs: li
         remedy = f"To join on them, set `samples.id: {second}`" + left.id_remedy(first)
         warnings += check_order(left.ids(first, rows), ids, remedy, same_name=second in right.columns.alike(first))
     for side in (left, right):
-        if isinstance(side, TableInput) and (doubt := side.doubt_about_order()):
+        if doubt := side.doubt_about_order():
             warnings.append(f"Rows were paired by position, but {doubt}. Join on `features.id` and `samples.id`.")
     return warnings
 

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import pyarrow as pa
 
 from dask_score.errors import InputError
-from dask_score.sources.base import TILE_BYTES, Tile, TileReader, default_names
+from dask_score.job import config
+from dask_score.sources.base import TILE_BYTES, SampleSource, Tile, TileReader
+from dask_score.sources.columns import Columns
+from dask_score.sources.feature_choice import KeptColumns, choose_features
 from dask_score.sources.files import describe_file, reading
-from dask_score.sources.widening import StoredFeatures, Widened, all_float16
+from dask_score.sources.join import Ids
+from dask_score.sources.lines import requested_lines
+from dask_score.sources.protocol import OWN_IDS, Input, InputRequest
+from dask_score.sources.widening import all_float16
+from dask_score.sources.zarr.columns import MatrixFeatures, Positions
 from dask_score.storage import Location
 
 _BAND_ROWS = 2**18
@@ -54,49 +61,106 @@ class _NpyFile:
 class _NpyReader:
     file: _NpyFile
     rows: range
-    columns: range
+    first_feature: int
+    columns: Positions
 
     def __call__(self, wanted: np.ndarray) -> Iterator[Tile]:
+        positions = self.columns.unpack()
+        span = self.columns.stop - self.columns.start
         cells = TILE_BYTES // self.file.dtype.itemsize
         if self.file.lines_are_rows:
-            height, width = min(max(cells // len(self.columns), 1), _BAND_ROWS), len(self.columns)
+            height = min(max(cells // span, 1), _BAND_ROWS)
+            width = span
         else:
-            height, width = _BAND_ROWS, cells // min(len(self.rows), _BAND_ROWS)
+            height = _BAND_ROWS
+            width = cells // min(len(self.rows), _BAND_ROWS)
+        edges = np.searchsorted(positions, np.arange(self.columns.start, self.columns.stop + width, width)).tolist()
         for top in range(0, len(self.rows), height):
-            for left in range(0, len(self.columns), width):
-                if wanted[left : left + width].any():
-                    rows, columns = self.rows[top : top + height], self.columns[left : left + width]
-                    yield Tile(rows.start, columns.start, self.file.read(rows, columns))
+            rows = self.rows[top : top + height]
+            for start, stop in itertools.pairwise(edges):
+                if wanted[start:stop].any():
+                    kept = positions[start:stop]
+                    values = self.file.read(rows, range(kept[0], kept[-1] + 1))
+                    if values.shape[1] > len(kept):
+                        values = values[:, kept - kept[0]]
+                    yield Tile(rows.start, self.first_feature + start, values)
 
 
-class NpyFeatures(StoredFeatures):
-    def __init__(self, location: Location, transpose: bool = False) -> None:
-        size = describe_file(location).size
+class NpyFeatures(MatrixFeatures):
+    def __init__(self, file: _NpyFile, shape: tuple[int, int], columns: KeptColumns) -> None:
+        rows, stored_columns = shape
+        super().__init__(rows, columns, all_float16(file.dtype, stored_columns))
+        self._file = file
+        self.description = f"NumPy file, {file.dtype.name}"
+        if file.lines_are_rows:
+            self.row_edges = None
+            self.column_edges = np.array([0, len(columns)])
+        else:
+            self.row_edges = np.append(np.arange(0, rows, _BAND_ROWS), rows)
+            self.column_edges = None
+        self.cell_bytes = max(file.dtype.itemsize, 4) if file.dtype.kind == "f" else file.dtype.itemsize
+        self.band_rows = min(rows, _BAND_ROWS)
+
+    def reader(self, rows: range, columns: range) -> TileReader:
+        return _NpyReader(self._file, rows, columns.start, self._packed(columns))
+
+    def reading_bytes(self, rows: int, columns: int) -> int:
+        return 6 * max(TILE_BYTES, 8 * self._columns.stored if self._file.lines_are_rows else 0)
+
+
+class NpyInput(Input):
+    """The matrix of a .npy file, with names and IDs from text files."""
+
+    def __init__(self, request: InputRequest) -> None:
+        location, spec = request.locations[0], request.section
+        self.where = str(location)
+        if not isinstance(spec, config.Features):
+            raise self._no_samples()
+        described = describe_file(location)
         shape, fortran_order, dtype, offset = _read_header(location)
         if len(shape) != 2 or 0 in shape or dtype.kind not in "biuf" or dtype.itemsize > 8:
             raise InputError(f"{location} holds {dtype} values in the shape {shape}. Save a 2-D array of real numbers.")
-        if size < (needed := offset + shape[0] * shape[1] * dtype.itemsize):
-            raise InputError(f"{location} is cut short: it has {size:,} of {needed:,} bytes. Copy it again.")
-        by_rows = fortran_order == transpose
-        rows, columns = self.shape = (shape[1], shape[0]) if transpose else (shape[0], shape[1])
-        self._file = _NpyFile(location, offset, dtype, columns if by_rows else rows, by_rows)
-        self.description = f"NumPy file, {dtype.name}"
-        self.row_edges = None if by_rows else np.append(np.arange(0, rows, _BAND_ROWS), rows)
-        self.column_edges = np.array([0, columns]) if by_rows else None
-        self.cell_bytes = max(dtype.itemsize, 4) if dtype.kind == "f" else dtype.itemsize
-        self.band_rows = min(rows, _BAND_ROWS)
+        if described.size < (needed := offset + shape[0] * shape[1] * dtype.itemsize):
+            raise InputError(f"{location} is cut short: it has {described.size:,} of {needed:,} bytes. Copy it again.")
+        rows, columns = reversed(shape) if spec.transpose else shape
+        lines_are_rows = fortran_order == spec.transpose
+        self._shape = rows, columns
+        self._file = _NpyFile(location, offset, dtype, columns if lines_are_rows else rows, lines_are_rows)
+        self._ids = requested_lines(request, "id", rows, "samples")
+        self._names = requested_lines(request, "names", columns, "features")
+        self.names_features = self._names is not None
+        self.warnings = []
+        self.facts = [described.identity, spec.transpose]
+        self.facts += [file and file.read() for file in map(request.resolve, (spec.id, spec.names))]
 
-    def names(self, start: int, stop: int) -> pa.Array:
-        return default_names(self.positions(start, stop))
+    @property
+    def probes(self) -> list[Location]:
+        return [self._file.location]
 
-    def widened(self) -> Widened:
-        return all_float16(self._file.dtype, self.shape[1])
+    @property
+    def columns(self) -> Columns:
+        raise self._no_samples()
 
-    def reader(self, rows: range, columns: range) -> TileReader:
-        return _NpyReader(self._file, rows, columns)
+    def features(
+        self, spec: config.Features, reserved: Sequence[str], model: Sequence[str], ids: Sequence[str]
+    ) -> NpyFeatures:
+        every = KeptColumns(self._shape[1], self._names)
+        chosen = choose_features(every, spec.include, spec.exclude, (), self.where, self.warnings)
+        self.facts.append(None if chosen.kept is None else chosen.kept.data)
+        return NpyFeatures(self._file, self._shape, chosen)
 
-    def reading_bytes(self, rows: int, columns: int) -> int:
-        return 6 * max(TILE_BYTES, 8 * columns)
+    def samples(self, columns: Sequence[str], ids: Sequence[str], hold_bytes: int) -> SampleSource:
+        raise self._no_samples()
+
+    def own_ids(self, count: int) -> list[str]:
+        return [] if self._ids is None else [OWN_IDS]
+
+    def ids(self, name: str, rows: int) -> Ids:
+        assert self._ids is not None
+        return Ids(self._ids[:rows], f"the IDs of {self.where}")
+
+    def _no_samples(self) -> InputError:
+        return InputError(f"{self.where} is a single array, so it holds no responses. Set `samples.path` to a table.")
 
 
 def _read_header(location: Location) -> tuple[tuple[int, ...], bool, np.dtype, int]:

@@ -35,9 +35,9 @@ def runs_of(marks: np.ndarray) -> list[list[int]]:
     return np.flatnonzero(np.diff(marks, prepend=False, append=False)).reshape(-1, 2).tolist()
 
 
-def with_stored_codes(source: StoredFeatures, code: float | None) -> FeatureSource:
+def with_stored_codes(source: FeatureSource, code: float | None) -> FeatureSource:
     """The source itself, unless some of its features hold the code rounded."""
-    if code is None:
+    if code is None or not isinstance(source, StoredFeatures):
         return source
     rounded = []
     for dtype, runs in source.widened().items():

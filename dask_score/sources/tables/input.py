@@ -20,6 +20,7 @@ from dask_score.sources.join import Ids
 from dask_score.sources.parquet.features import ParquetFeatures
 from dask_score.sources.parquet.samples import ParquetSamples
 from dask_score.sources.parquet.table import ParquetTable
+from dask_score.sources.protocol import Input, InputRequest
 from dask_score.sources.tables.staging import stage_csv, staged_findings
 from dask_score.sources.tables.tiles import is_numeric
 from dask_score.sources.text import is_text
@@ -39,10 +40,13 @@ def load(samples: SampleSource, columns: Sequence[str], rows: int | None = None)
     return pa.table(loaded)
 
 
-class TableInput:
+def open_table(request: InputRequest) -> TableInput:
+    return TableInput(request.locations, request.section, request.staging)
+
+
+class TableInput(Input):
     """Opening reads only footers or headers. A CSV file is parsed later, once its needed columns are known."""
 
-    columns: Columns
     labels: set[str]  # a stored index or row names: never features
 
     def __init__(self, locations: Sequence[Location], options: config.TableOptions, staging: Location) -> None:
@@ -67,9 +71,16 @@ class TableInput:
             self._read_headers(files)
         else:
             self._table = ParquetTable(files, self.where)
-            self.columns = Columns(self._table.types, self.where)
+            self._columns = Columns(self._table.types, self.where)
             self.labels = self._table.index
-        self.id_columns = self.columns
+
+    @property
+    def columns(self) -> Columns:
+        return self._columns
+
+    @property
+    def id_columns(self) -> Columns:
+        return self._columns
 
     @property
     def probes(self) -> list[Location]:
@@ -77,8 +88,8 @@ class TableInput:
         files = self._table.files if self._table else []
         return [file.location for file in files[:1] + files[-1:]]
 
-    def find_id(self, name: str | None) -> str | None:
-        return self.columns.find(name, "features.id") if name else None
+    def find_ids(self, names: Sequence[str], count: int) -> list[str]:
+        return [self.columns.find(name, "features.id") for name in names]
 
     def can_be_id(self, name: str) -> bool:
         return self._table is None or is_numeric(self._table.types[name]) or is_text(self._table.types[name])
@@ -100,8 +111,8 @@ class TableInput:
         self, spec: config.Features, reserved: Sequence[str], model: Sequence[str], ids: Sequence[str]
     ) -> StoredFeatures:
         """The numeric columns that the job chooses. The `model` and `ids` columns will be asked for later."""
-        own_id = self.find_id(spec.id)
-        reserved = [*reserved, *self.labels, *([own_id] if own_id else [])]
+        own_ids = self.find_ids([spec.id] if spec.id else [], 1)
+        reserved = [*reserved, *self.labels, *own_ids]
         every = KeptColumns(len(self.columns.names), pa.array(self.columns.names, pa.string()))
         chosen = choose_features(every, spec.include, spec.exclude, reserved, self.where, self.warnings)
         positions = chosen.positions(0, len(chosen))
@@ -158,7 +169,7 @@ class TableInput:
     def _read_headers(self, files: list[InputFile]) -> None:
         self._headers = {file: read_header(file.location, self._options) for file in files}
         first = self._headers[files[0]]
-        self.columns = Columns(first.names, self.where)
+        self._columns = Columns(first.names, self.where)
         self.labels = set(first.names[: first.has_row_names])
         for file, header in self._headers.items():
             if odd := sorted(set(header.names) ^ set(first.names)):

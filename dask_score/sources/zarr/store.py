@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -15,6 +14,7 @@ from dask_score.errors import InputError, listing
 from dask_score.sources.anndata.sparse import SparseFeatures, open_sparse
 from dask_score.sources.base import default_names
 from dask_score.sources.feature_choice import KeptColumns, choose_features
+from dask_score.sources.lines import read_lines
 from dask_score.sources.text import as_text, rounded_label
 from dask_score.sources.widening import StoredFeatures
 from dask_score.sources.zarr.array import open_array
@@ -37,7 +37,7 @@ from dask_score.storage import Location
 if TYPE_CHECKING:
     from dask_score.job import config
 
-__all__ = ["ZarrInput", "ZarrSamples", "is_zarr", "open_zarr", "open_zarr_samples", "read_lines"]
+__all__ = ["ZarrInput", "ZarrSamples", "is_zarr", "open_zarr", "open_zarr_samples"]
 
 Labels = Callable[[], pa.Array]
 
@@ -175,25 +175,3 @@ def _without_blanks(names: pa.Array, place: Location, warnings: list[str]) -> pa
     defaults = default_names(np.flatnonzero(blank.to_numpy(zero_copy_only=False)))
     warnings.append(f"{place}: features without a name are called by their position: {listing(defaults.to_pylist())}.")
     return pc.replace_with_mask(names, blank, defaults)
-
-
-def read_lines(file: Location, encoding: str | None = None) -> pa.Array:
-    """The entries of a text file with one a line, without padding or blank lines at the end."""
-    try:
-        raw = file.read()
-        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = raw.decode(encoding or ("utf-16" if wide else "utf-8"))
-    except (IsADirectoryError, PermissionError, FileNotFoundError) as error:
-        raise InputError(
-            f"{file} cannot be read ({type(error).__name__}). "
-            "Give a text file with one entry a line, or leave the option out to use the input's own labels."
-        ) from None
-    except (UnicodeError, LookupError):
-        raise InputError(
-            f"{file} is not {encoding or 'UTF-8'} text. Save it as UTF-8, or name its encoding in `features.encoding`."
-        ) from None
-    text = text.removeprefix("\ufeff").rstrip().replace("\r\n", "\n").replace("\r", "\n")
-    lines = pc.utf8_trim_whitespace(pc.split_pattern(pa.array([text], pa.string()), "\n").flatten())
-    if (blank := pc.index(lines, "").as_py()) >= 0:
-        raise InputError(f"{file}: line {blank + 1:,} is blank. Give one entry on every line.")
-    return lines
