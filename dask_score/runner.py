@@ -20,7 +20,7 @@ from dask_score.engine.prepare import Prepared, Request, prepare
 from dask_score.engine.screening import Scan
 from dask_score.errors import RunError
 from dask_score.job.config import Job
-from dask_score.job.load import describe_job
+from dask_score.job.load import describe_job, reading_identity
 from dask_score.output import record as records
 from dask_score.output.folder import FORMAT_VERSION, RECORD, OutputFolder, job_key
 from dask_score.output.parts import Parts
@@ -53,8 +53,7 @@ def _identity(job: Job, inputs: Inputs) -> dict[str, Any]:
     """All that the parts depend on. Keys at their defaults are left out, so that a new key keeps old parts valid."""
     return {
         "input": inputs.fingerprint,
-        "features": job.features.model_dump(exclude={"path", "names", "absent_chunks"}, exclude_defaults=True),
-        "samples": job.samples.model_dump(exclude={"path"}, exclude_defaults=True),
+        **reading_identity(job),
         "responses": _request(job, inputs).responses,
         "covariates": inputs.covariates,
         "tests": job.tests,

@@ -46,6 +46,8 @@ def section_at(model: type[Section], key: Key) -> type[Section] | None:
     """The section that stands at this key, if one does."""
     if not key:
         return model
+    if isinstance(key[0], int):  # one of a list of sections
+        return section_at(model, key[1:])
     if key[0] not in model.model_fields:
         return None
     kind: Any = model.model_fields[str(key[0])].annotation
@@ -91,7 +93,8 @@ def _explain_unknown(model: type[Section], key: Key) -> str:
         remedy = f" Did you mean {' or '.join(repr(_dotted(home)) for home in homes)}? Check the indentation."
     else:
         remedy = suggestion(_OTHER_NAMES.get(name.lower(), name[:80]), valid) or f" The keys are {', '.join(valid)}."
-    return f"unknown key {shown_key(name)!r}{f' in `{_dotted(key[:-1])}`' if key[:-1] else ''}.{remedy}"
+    section = f" in `{_dotted(key[:-1])}`" if key[:-1] else ""
+    return f"unknown key {shown_key(name)!r}{section}.{remedy}"
 
 
 def _keys_of(model: type[Section]) -> Iterator[Key]:

@@ -12,9 +12,12 @@ from dask_score.job import config
 from dask_score.job.check import section_at, test_names, validated
 from dask_score.job.config import Job
 from dask_score.job.syntax import MAX_BYTES, Key, read_yaml, scalar
+from dask_score.job.values import FLAG_SCHEMA
 from dask_score.storage import Location, is_url, redact
 
-__all__ = ["describe_job", "job_schema", "load_job", "test_names", "validated"]
+__all__ = ["describe_job", "job_schema", "load_job", "reading_identity", "test_names", "validated"]
+
+_LISTS_OF_INPUTS = ("include", "exclude", "id", "missing_value", "categorical", "annotations")
 
 
 def load_job(job: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence[str] = ()) -> tuple[Job, Location]:
@@ -37,9 +40,23 @@ def describe_job(job: Job) -> dict[str, Any]:
     return _redacted(job.model_dump(exclude=private))
 
 
+def reading_identity(job: Job) -> dict[str, Any]:
+    """The settings that decide which values are read from the inputs.
+
+    Stored parts are filed under these, so keys at their defaults are left out: a new key then keeps old parts valid.
+    """
+    no_effect = {"path", "names", "absent_chunks", "annotations"}
+    tables = [table.model_dump(exclude={"path"}, exclude_defaults=True) for table in job.sample_tables]
+    return {
+        "features": job.features.model_dump(exclude=no_effect, exclude_defaults=True),
+        "samples": tables[0] if len(tables) == 1 else tables,
+    }
+
+
 def job_schema() -> dict[str, Any]:
     """The JSON Schema of a job file, short forms included."""
     schema = Job.model_json_schema()
+    schema["properties"]["stepwise"]["anyOf"].append(FLAG_SCHEMA)
     for name, section in [("Job", schema), *schema["$defs"].items()]:
         for key, field in section["properties"].items():
             field.pop("title", None)
@@ -82,19 +99,36 @@ def _parse_override(override: str) -> tuple[Key, Any]:
         start = re.split(r"[^\w.]", name)[0]  # what follows may be a secret
         raise InputError(f"--set {start}: expected KEY=VALUE, as in --set select.alpha=0.01.")
     key: Key = tuple(name.split("."))
-    if response := re.fullmatch(r"responses\.(.+?)(?:\.(family|event))?", name):  # a column's name may have dots
+    # A column's name may have dots.
+    if response := re.fullmatch(rf"responses\.(.+?)(?:\.({'|'.join(config.Response.model_fields)}))?", name):
         key = ("responses", *filter(None, response.groups()))
+    elif samples := re.fullmatch(r"samples(?:\.([0-9]+))?(?:\.(where)\.(.+)|\.(\w+))?", name):
+        number, *rest = samples.groups()
+        table: Key = () if number is None else (int(number),)
+        key = ("samples", *table, *filter(None, rest))
     if text.startswith(("[", "{", "'", '"')):
         return key, read_yaml(os.fsencode(text), f"--set {name}", key)[0]
-    if name in ("covariates", "features.include", "features.exclude") and "," in text:
+    if "," in text and _takes_list(key):
         return key, [part.strip() for part in text.split(",")]
     return key, scalar(text, key)
+
+
+def _takes_list(key: Key) -> bool:
+    if key[0] == "responses":
+        return key[2:] == ("levels",)
+    if key[0] in ("features", "samples"):
+        return "where" in key[:-1] or key[-1] in _LISTS_OF_INPUTS
+    return key == ("covariates",)
 
 
 def _with_value(data: Any, key: Key, value: Any, depth: int = 0) -> Any:
     """A copy of the data with the value at the key. Aliased and the caller's own mappings stay as they are."""
     if depth == len(key):
         return value
+    if data is None and value is None:  # nothing to remove, and an empty section might switch something on
+        return None
+    if key[:depth] == ("samples",) and (config.is_list_of_sections(data) or isinstance(key[depth], int)):
+        return _with_value_in_table(data, key, value)
     if isinstance(data, config.Section):
         data = {name: getattr(data, name) for name in data.model_fields_set}
     if not isinstance(data, Mapping):
@@ -104,6 +138,22 @@ def _with_value(data: Any, key: Key, value: Any, depth: int = 0) -> Any:
     if value is None and depth == len(key) - 1:
         del changed[key[depth]]
     return changed
+
+
+def _with_value_in_table(samples: Any, key: Key, value: Any) -> list[Any]:
+    """A copy of the list of samples tables, with the value in the one that the key gives by number."""
+    tables = list(samples) if config.is_list_of_sections(samples) else [samples]
+    number = key[1]
+    if isinstance(number, str) and len(tables) == 1:
+        return _with_value_in_table(tables, ("samples", 0, *key[1:]), value)
+    if isinstance(number, str) or number >= len(tables):
+        rest = [part for part in key[1:] if isinstance(part, str)]
+        raise InputError(
+            f"--set {'.'.join(map(str, key))}: say which samples table, by a number from 0 to {len(tables) - 1}, "
+            f"as in --set {'.'.join(['samples', '0', *rest])}=VALUE."
+        )
+    tables[number] = _with_value(tables[number], key, value, depth=2)
+    return [table for table in tables if table is not None] or [{}]
 
 
 def _with_absolute_paths(job: Job, folder: Location) -> Job:
@@ -132,10 +182,11 @@ def _with_absolute_paths(job: Job, folder: Location) -> Job:
         key: resolve(str(value)) if key in folders and value else value for key, value in cluster.options.items()
     }
     tls = cluster.tls and resolved(cluster.tls, "ca_file", "cert", "key")
+    tables = [resolved(table, "path") for table in job.sample_tables]
     return resolved(job, "output").model_copy(
         update={
             "features": resolved(job.features, "path"),
-            "samples": resolved(job.samples, "path"),
+            "samples": tables[0] if len(tables) == 1 else tables,
             "cluster": cluster.model_copy(update={"options": options, "tls": tls}),
             "batch": resolved(job.batch, "python") if "/" in (job.batch.python or "") else job.batch,
         }

@@ -19,6 +19,7 @@ from pydantic import BeforeValidator, WithJsonSchema
 from dask_score.errors import suggestion
 
 YES_OR_NO = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+FLAG_SCHEMA = {"enum": [True, False, *YES_OR_NO]}
 
 _SCALAR = {"type": ["string", "number", "boolean"]}
 _NUMBER_AS_TEXT = {"type": "string", "pattern": r"^[-+]?[0-9._]+([eE][-+]?[0-9]+)?$"}
@@ -83,6 +84,35 @@ def _probability(value: Any) -> float:
 
 def _missing_code(value: Any) -> float:
     return _number(value, "a number, such as -9. NaN, null and NA always mean missing", lambda x: not math.isnan(x))
+
+
+def _one_or_several(convert: Callable[[Any], Any]) -> BeforeValidator:
+    """A list without repeats; but a single value stands bare, however it was typed."""
+
+    def convert_all(value: Any) -> Any:
+        values = list(dict.fromkeys(map(convert, not_empty(as_list(value)))))
+        return values[0] if len(values) == 1 else values
+
+    return BeforeValidator(convert_all)
+
+
+def flag_or_none(value: Any) -> bool | None:
+    """The meaning of true, false, yes, no, on or off. None for anything else."""
+    is_scalar = isinstance(value, str | bool) or getattr(value, "ndim", None) == 0
+    return YES_OR_NO.get(str(value).strip().lower()) if is_scalar else None
+
+
+def _flag_or_names(value: Any) -> bool | list[str]:
+    flag = flag_or_none(value)
+    if flag is not None:
+        return flag
+    return [_text(name) for name in as_list(value)] or False
+
+
+def _wanted_values(value: Any) -> list[Any]:
+    if value is None:
+        raise ValueError("must give the values to keep, as in `where: {split: train}`")
+    return not_empty(as_list(value))
 
 
 def _flag(value: Any) -> bool:
@@ -155,7 +185,9 @@ def choice(literal: Any, **aliases: str) -> tuple[BeforeValidator, WithJsonSchem
         "[ _-]?".join(f"[{letter}{letter.upper()}]" for letter in word) for word in by_letters if word.isalpha()
     )
     pattern = "|".join(patterns)
-    forms = [{"enum": list(words)}] + [{"type": "string", "pattern": f"^({pattern})$"}] * bool(pattern)
+    forms: list[dict[str, Any]] = [{"enum": list(words)}]
+    if pattern:
+        forms.append({"type": "string", "pattern": f"^({pattern})$"})
     return BeforeValidator(convert), WithJsonSchema({"anyOf": forms})
 
 
@@ -164,15 +196,18 @@ Line = Annotated[str, BeforeValidator(_line), WithJsonSchema(_SCALAR)]
 Names = Annotated[list[Text], BeforeValidator(as_list), one_or_many(_SCALAR)]
 Lines = Annotated[list[Line], BeforeValidator(as_list), one_or_many(_SCALAR)]
 Paths = Annotated[Lines, BeforeValidator(lambda value: not_empty(as_list(value)))]
-Flag = Annotated[bool, BeforeValidator(_flag), WithJsonSchema({"enum": [True, False, *YES_OR_NO]})]
+Flag = Annotated[bool, BeforeValidator(_flag), WithJsonSchema(FLAG_SCHEMA)]
+FlagOrNames = Annotated[bool | list[str], BeforeValidator(_flag_or_names), one_or_many(_SCALAR)]
+IdColumns = Annotated[str | list[str], _one_or_several(_text), one_or_many(_SCALAR)]
+WantedValues = Annotated[list[Text], BeforeValidator(_wanted_values), one_or_many(_SCALAR)]
 Count = Annotated[int, BeforeValidator(lambda value: _count(value)), WithJsonSchema(_COUNT)]
 Port = Annotated[int, BeforeValidator(lambda value: _count(value, "a port number", 65535)), WithJsonSchema(_COUNT)]
 Bytes = Annotated[int, BeforeValidator(_bytes), WithJsonSchema({"type": ["string", "integer"]})]
 Seconds = Annotated[float, BeforeValidator(_seconds), WithJsonSchema({"type": ["string", "number"]})]
 Encoding = Annotated[str, BeforeValidator(_encoding)]
 Delimiter = Annotated[str, BeforeValidator(_delimiter)]
-MissingCode = Annotated[
-    float, BeforeValidator(_missing_code), WithJsonSchema({"anyOf": [{"type": "number"}, _NUMBER_AS_TEXT]})
+MissingCodes = Annotated[
+    float | list[float], _one_or_several(_missing_code), one_or_many({"anyOf": [{"type": "number"}, _NUMBER_AS_TEXT]})
 ]
 Probability = Annotated[
     float,

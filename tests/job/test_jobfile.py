@@ -11,8 +11,8 @@ import yaml
 from dask_score.errors import InputError
 from dask_score.job import config
 from dask_score.job import load as jobfile
-from dask_score.job.config import Response, Select
-from dask_score.job.load import describe_job, job_schema, load_job, validated
+from dask_score.job.config import Response, Select, Stepwise
+from dask_score.job.load import describe_job, job_schema, load_job, reading_identity, validated
 
 DOCS = Path(__file__).parents[2] / "docs"
 BASE = "features: x.zarr\nresponses: {y: binomial}\noutput: out\n"
@@ -116,6 +116,16 @@ def test_names_and_events_stay_as_typed(load, word):
         ("cluster: {timeout: 90}", "cluster.timeout", 90),
         ("cluster: {address: 'tcp://h:1'}", "cluster.type", "remote"),
         ("samples: {delimiter: tab}", "samples.delimiter", "\t"),
+        ("samples: {id: [IID]}", "samples.id", "IID"),
+        ("samples: {id: [FID, IID]}", "samples.id_columns", ["FID", "IID"]),
+        ("samples: {missing_value: [-9, .a]}", "samples.missing_value", ["-9", ".a"]),
+        ("samples: {where: {a: x, b: [1, no]}}", "samples.where", {"a": ["x"], "b": ["1", "no"]}),
+        ("samples: [{id: a}]", "samples.id", "a"),
+        ("variance: Sandwich", "variance", "robust"),
+        ("select: {direction: Positive}", "select.direction", "positive"),
+        ("stepwise: true", "stepwise", Stepwise(alpha=None, max_features=100, runs=2)),
+        ("stepwise: no", "stepwise", None),
+        ("stepwise: {runs: 1}", "stepwise.runs", 1),
         ("samples: {decimal: ','}", "samples.decimal", ","),
     ],
 )
@@ -158,7 +168,10 @@ def test_aliases_and_merges(load):
     [
         (BASE.replace("output", "ouptut"), r"job.yaml, line 3: unknown key 'ouptut'. Did you mean 'output'\?"),
         (BASE + "select:\n  top-k: 3", r"line 5: unknown key 'top-k' in `select`. Did you mean 'top_k'\?"),
-        (BASE + "select:\nalpha: 0.1", r"line 5: unknown key 'alpha'. Did you mean 'select.alpha'\?"),
+        (
+            BASE + "select:\nalpha: 0.1",
+            r"line 5: unknown key 'alpha'. Did you mean 'select.alpha' or 'stepwise.alpha'\?",
+        ),
         (BASE.replace("binomial", "{famly: beta}"), r"line 2: .*'famly' in `responses.y`. Did you mean 'family'"),
         (BASE + "zzz: 1", "line 4: .* The keys are features, samples"),
         (BASE + "output: b", "line 4: the key 'output' is repeated from line 3"),
@@ -172,6 +185,18 @@ def test_aliases_and_merges(load):
         (BASE + "select:\n  alpha: nan", "'nan', but must be a number"),
         (BASE + "select:\n  top_k: 2.5", "'2.5', but must be a whole number"),
         (BASE + "tests:\n- score\n- wald", "line 6: `tests` is 'wald', but must be one of 'score'"),
+        (BASE.replace("binomial", "{family: poisson, trials: n}"), "line 2: .*poisson takes no `trials`"),
+        (BASE.replace("binomial", "{family: gaussian, exposure: n}"), "gaussian takes no `exposure`"),
+        (BASE.replace("binomial", "{family: multinomial, offset: n}"), "multinomial takes no `offset`"),
+        (BASE.replace("binomial", "{family: gamma, status: n}"), "gamma takes no `status`"),
+        (BASE.replace("binomial", "{family: cox, event: dead}"), "or a `status` has an `event`"),
+        (BASE.replace("binomial", "{family: ordinal, levels: [a, a]}"), "each once"),
+        (BASE.replace("binomial", "{family: binomial, event: a, each_level: true}"), "do not go together"),
+        (BASE + "groups: donor\nvariance: model", "`groups` needs the robust variance"),
+        (BASE + "stepwise: 3", "line 4: .*must be true, false or a section"),
+        (BASE + "samples:\n- path: a\n- path: b\n  wher: {a: 1}", "line 7: unknown key 'wher' .* mean 'where'"),
+        (BASE + "samples:\n  where: split == 1", "line 5: .* must give each column the values"),
+        (BASE + "samples:\n  where:\n    split:", "line 6: .* must give the values to keep"),
         (BASE + "tests: []", "must list at least one"),
         (BASE + "covariates: y", "'y' is both a response and a covariate"),
         (BASE + "cluster: {memory: 16}", "needs a unit"),
@@ -221,6 +246,34 @@ def test_limits_are_refused_quickly(load, text, limit):
     start = time.process_time()
     assert limit in refusal(load, text)
     assert time.process_time() - start < 2
+
+
+def test_overrides_of_lists_and_of_several_tables(load, tmp_path):
+    text = BASE + "samples: [{path: a.csv, id: k}, b.csv]\n"
+    job = load(
+        text,
+        "samples.1.id=FID,IID",
+        "samples.0.where.visit.year=2020,2021",
+        "features.missing_value=-1,-9",
+        "features.categorical=true",
+        "responses.t.days=cox",
+        "responses.t.days.status=died",
+        "stepwise.runs=",
+    )
+    first, second = job.sample_tables
+    assert (first.where, second.id) == ({"visit.year": ["2020", "2021"]}, ["FID", "IID"])
+    assert second.path == [f"{tmp_path}/b.csv"]
+    assert (job.features.missing_codes, job.features.categorical, job.stepwise) == ([-1, -9], True, None)
+    assert job.responses["t.days"] == Response(family="cox", status="died")
+    assert load_job(describe_job(job))[0] == job
+    assert "--set samples.0.id=VALUE" in refusal(load, text, "samples.id=k")
+    assert len(load(BASE + "samples: [a.csv, b.csv]").samples.path) == 2
+
+
+def test_the_reading_identity_of_a_released_job_stays(load):
+    job = load(BASE + "samples: {path: s.csv, id: k}", "features={path: x, id: [k], missing_value: -9, annotations: a}")
+    expected = '{"features": {"id": "k", "missing_value": -9.0}, "samples": {"id": "k"}}'
+    assert json.dumps(reading_identity(job)) == expected
 
 
 def test_overrides(load, tmp_path):
