@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support.opening import column, names_of, open_job, read_block
+from opening import column, names_of, open_job, read_block
 
 from dask_score.errors import InputError
 
