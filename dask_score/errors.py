@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import difflib
+import json
+import re
 from collections.abc import Iterable
 
 
@@ -23,6 +25,15 @@ def suggestion(word: str, valid: Iterable[str]) -> str:
     by_lower_case = {name.lower(): name for name in valid}
     nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.6)
     return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+
+
+def as_yaml(value: object) -> str:
+    """A name, level or list of them as it must be typed in a job file, for remedies that are to be pasted."""
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(as_yaml, value))}]"
+    text = str(value)
+    is_plain = re.fullmatch(r"-?[\w./]([\w./ +=-]*[\w./])?", text) and text.lower() != "null"
+    return text if is_plain else json.dumps(text, ensure_ascii=False)
 
 
 def listing(names: Iterable[object], most: int = 5) -> str:

@@ -73,8 +73,9 @@ class _RemoteFile(io.RawIOBase):
 class OpenParquet:
     """A Parquet file in the hands of one thread. Columns are given by leaf number: names may hold dots."""
 
-    def __init__(self, file: InputFile, streaming: bool) -> None:
-        self.key = (file, streaming)
+    def __init__(self, file: InputFile, streaming: bool, dictionaries: tuple[int, ...] = ()) -> None:
+        """The text columns in `dictionaries` come as codes and labels, as their pages hold them."""
+        self.key = (file, streaming, dictionaries)
         self._remote = None if file.location.is_local else _RemoteFile(file)
         self.source = pa.OSFile(file.location.path) if self._remote is None else pa.PythonFile(self._remote, "r")
         if self.source.size() != file.size:
@@ -85,6 +86,7 @@ class OpenParquet:
         self.reader.open(
             self.source,
             metadata=self.footer,
+            read_dictionary=list(dictionaries),
             buffer_size=buffer_size,
             pre_buffer=False,
             page_checksum_verification=True,
@@ -143,15 +145,15 @@ def _footer(file: InputFile, source: pa.NativeFile) -> pq.FileMetaData:
 
 
 @contextmanager
-def open_parquet(file: InputFile, streaming: bool = False) -> Iterator[OpenParquet]:
+def open_parquet(file: InputFile, streaming: bool = False, dictionaries: tuple[int, ...] = ()) -> Iterator[OpenParquet]:
     """Borrow the open file. Any damage that shows while it is read becomes an InputError that names it."""
     with _lock:
-        opened = next((idle for idle in _idle if idle.key == (file, streaming)), None)
+        opened = next((idle for idle in _idle if idle.key == (file, streaming, dictionaries)), None)
         if opened is not None:
             _idle.remove(opened)
     try:
         with reading(file.location):
-            opened = opened or OpenParquet(file, streaming)
+            opened = opened or OpenParquet(file, streaming, dictionaries)
             yield opened
     except MemoryError:
         raise
@@ -159,10 +161,26 @@ def open_parquet(file: InputFile, streaming: bool = False) -> Iterator[OpenParqu
         reason = redact(" ".join(str(error).split()))[:160].rstrip(".")
         if getattr(error, "errno", None):
             raise RunError(f"{file.location}: reading failed ({reason}). Run the job again to resume.") from None
-        raise damaged(file, reason) from None
+        raise _undecodable(file, opened, error, reason) from None
     with _lock:
         _idle.append(opened)
         del _idle[:-_IDLE_FILES]
+
+
+def _undecodable(file: InputFile, opened: OpenParquet | None, error: Exception, reason: str) -> InputError:
+    """Tell a sound file that pyarrow cannot read from a damaged one."""
+    if isinstance(error, pa.ArrowNotImplementedError) or "not yet implemented" in reason.lower():
+        remedy = "Write it again with the writer's default settings."
+        if "64 bits" in reason:
+            remedy = "Cast its Int128 columns to Int64, Float64 or text, and write it again."
+        return InputError(f"{file.location}: this Parquet file uses what pyarrow does not support ({reason}). {remedy}")
+    is_in_deltas = "InitBlock" in reason or "delta" in reason.lower()
+    if is_in_deltas and opened is not None and "DuckDB" in (opened.footer.created_by or ""):
+        return InputError(
+            f"{file.location}: pyarrow does not support the way in which DuckDB's version 2 pages pack 32-bit "
+            f"integers ({reason}). Write the file again with `PARQUET_VERSION V1`."
+        )
+    return damaged(file, reason)
 
 
 def damaged(file: InputFile, reason: str) -> InputError:
