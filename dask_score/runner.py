@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import math
 import tempfile
 import time
 from collections.abc import Iterator
@@ -41,7 +42,8 @@ def _open(job: Job, base: Location, staging: Location) -> Inputs:
 
 def _request(job: Job, inputs: Inputs) -> Request:
     responses = {name: (response.family, response.event) for name, response in inputs.responses.items()}
-    return Request(responses, inputs.covariates, job.tests, job.features.missing, job.features.missing_value)
+    code = job.features.missing_value if math.isnan(inputs.features.missing_code) else inputs.features.missing_code
+    return Request(responses, inputs.covariates, job.tests, job.features.missing, code)
 
 
 def _planner(inputs: Inputs, prepared: Prepared, executor: Executor) -> Planner:

@@ -28,6 +28,8 @@ FORBIDDEN = {
     "output": ("report",),
     "report": ("sources", "engine", "stats"),
 }
+# The one exception: genotypes are decoded by loops that are compiled as the statistics' are.
+COMPILES_LOOPS = ("counting.py", "dask_score.stats.kernels.compiled")
 ENTRY_POINTS = ("api", "cli", "runner", "batch", "inprocess", "terminal", "sklearn")
 
 
@@ -36,6 +38,8 @@ def test_a_layer_imports_nothing_above_it(layer):
     imported = set()
     for file in (PACKAGE / layer).rglob("*.py"):
         for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ImportFrom) and (file.name, node.module) == COMPILES_LOOPS:
+                continue
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 imported |= {

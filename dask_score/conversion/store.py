@@ -74,6 +74,8 @@ def _from_matrix(request: Request, opened: Input) -> GroupWriter:
     features = opened.features(request.spec, [], [], [])
     if isinstance(features, SparseFeatures):
         raise InputError(f"{request.source} is sparse, and would grow if converted. Name it in the job as it is.")
+    if features.annotations(0, 1) is not None:
+        raise InputError(f"{request.source} would lose its variants' alleles and places. Name it in the job as it is.")
     columns = opened.columns_beside()
     samples = opened.samples(columns, [], 0) if columns else None
     for message in dict.fromkeys(opened.warnings):

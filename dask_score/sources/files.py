@@ -126,7 +126,7 @@ def _files_at(location: Location) -> list[InputFile]:
             files.append(_input_file(Location(url, location.options), labels[name], infos[name]))
     if not files:
         raise InputError(f"{location}: no Parquet or CSV file is there. Check the path.")
-    return sorted(files, key=lambda file: (_natural(file.label), file.label))
+    return sorted(files, key=lambda file: (natural_order(file.label), file.label))
 
 
 def _output_folders(
@@ -168,5 +168,5 @@ def _is_hidden(label: str) -> bool:
     return any(part.startswith(("_", ".")) and "=" not in part for part in label.split("/"))
 
 
-def _natural(label: str) -> list[Any]:
+def natural_order(label: str) -> list[Any]:
     return [int(piece) if odd % 2 else piece for odd, piece in enumerate(re.split(r"([0-9]+)", label))]

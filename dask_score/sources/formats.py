@@ -8,12 +8,15 @@ from dataclasses import dataclass
 
 from dask_score.errors import InputError
 from dask_score.job import config
+from dask_score.sources.genotypes.paths import holds_variants
 from dask_score.sources.protocol import Input, InputRequest
 from dask_score.sources.zarr.nodes import is_zarr
 from dask_score.storage import Location
 
 # The keys of `features` that only some formats can use.
 _MATRIX_KEYS = ("transpose", "array", "names")
+_GENOTYPES = "dask_score.sources.genotypes"
+_UNREAD_GENOTYPES = (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf", ".bgen")
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,10 @@ TABLE = Format("a table", lambda _: True, "dask_score.sources.tables.input:open_
 # The first that recognises a path opens it. Those known by name come first, and a kind of Zarr before plain Zarr.
 FORMATS = (
     Format("a NumPy file", named(".npy"), "dask_score.sources.npy:NpyInput", keys=("transpose", "names")),
+    Format("a PLINK file", named(".bed", ".pgen"), f"{_GENOTYPES}.input:open_plink", takes_several_paths=True),
+    Format("a .fam file", named(".fam"), f"{_GENOTYPES}.input:FamInput"),
+    Format("VCF or BGEN", named(*_UNREAD_GENOTYPES), f"{_GENOTYPES}.paths:refuse_unread", takes_several_paths=True),
+    Format("VCF Zarr", holds_variants, f"{_GENOTYPES}.input:open_stores", _MATRIX_KEYS, takes_several_paths=True),
     Format("a Zarr store", is_zarr, "dask_score.sources.zarr.input:StoreInput", keys=_MATRIX_KEYS),
     TABLE,
 )

@@ -1,0 +1,85 @@
+"""Which paths hold genotypes, and the files that belong together."""
+
+from __future__ import annotations
+
+import posixpath
+import re
+import shlex
+from collections.abc import Sequence
+from typing import NoReturn
+
+from dask_score.errors import InputError
+from dask_score.sources.files import InputFile, describe_file, natural_order, reading
+from dask_score.sources.protocol import InputRequest
+from dask_score.sources.zarr.nodes import is_zarr
+from dask_score.storage import Location
+
+_UNREAD_ENDING = re.compile(r"\.(vcf(\.b?gz)?|bcf|bgen)$", re.IGNORECASE)
+
+
+def is_glob(location: Location) -> bool:
+    return bool(re.search(r"[*?\[]", location.path)) and not location.url.startswith("http") and not location.exists()
+
+
+def expand(locations: Sequence[Location]) -> list[Location]:
+    """A list keeps its order; within a glob, chr2 comes before chr10."""
+    found: dict[str, Location] = {}
+    for location in locations:
+        if not (matches := _matches(location)):
+            raise InputError(f"{location}: no file matches. Check the path.")
+        for match in matches:
+            if found.setdefault(match.url, match) is not match:
+                raise InputError(f"{match}: this file is given twice, so its variants would count twice. Keep one.")
+    return list(found.values())
+
+
+def _matches(location: Location) -> list[Location]:
+    with reading(location):
+        if not is_glob(location):
+            return [location]
+        paths = location.retry(lambda: location.fs.glob(location.path.rstrip("/")))
+    paths = sorted((path for path in paths if not posixpath.basename(path).startswith(".")), key=natural_order)
+    return [
+        Location(path if location.is_local else location.fs.unstrip_protocol(path), location.options) for path in paths
+    ]
+
+
+def holds_variants(location: Location) -> bool:
+    """Whether this store, or the first that this glob matches, looks like VCF Zarr."""
+    if location.name.endswith(".vcz"):
+        return True
+    if location.name.endswith((".csv", ".tsv", ".gz", ".parquet")):
+        return False
+    matches = _matches(location) if location.name.endswith(".zarr") else [location]
+    return bool(matches) and is_zarr(matches[0] / "variant_position")
+
+
+def companion(location: Location, endings: Sequence[str]) -> InputFile:
+    """The file beside this one that has the same stem, and the first of these endings that is there."""
+    stem = location.url.rpartition(".")[0]
+    candidates = [Location(stem + ending, location.options) for ending in endings]
+    with reading(location):
+        found = next((candidate for candidate in candidates if candidate.exists()), None)
+    if found is None:
+        raise InputError(f"{location} needs {candidates[0].name} beside it. Copy that file too, or link to it.")
+    return describe_file(found)
+
+
+def refuse_unread(request: InputRequest) -> NoReturn:
+    """VCF and BGEN must be parsed from their start, so they cannot be read in blocks."""
+    location = (_matches(request.locations[0]) or request.locations)[0]
+    name = location.path if location.is_local else location.name.partition("?")[0]
+    stem = _UNREAD_ENDING.sub("", name)
+    source, target = shlex.quote(name), shlex.quote(stem)
+    if name.lower().endswith(".bgen"):
+        sample_file = Location(location.url.rpartition(".")[0] + ".sample", location.options)
+        sample = f" --sample {shlex.quote(stem + '.sample')}" if location.is_local and sample_file.exists() else ""
+        importing = f"--bgen {source} ref-first{sample}"
+        aside = "Write ref-last if the reference allele is stored last."
+    else:
+        importing = f"--{'bcf' if name.lower().endswith('.bcf') else 'vcf'} {source} --vcf-half-call missing"
+        aside = "For dosages, add dosage=DS after the file's name."
+    raise InputError(
+        f"{location} cannot be read in blocks. Convert it once with `plink2 {importing} --make-pgen --out {target}`, "
+        f"and give {stem}.pgen as the path. {aside}"
+    )
