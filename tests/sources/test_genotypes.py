@@ -173,13 +173,14 @@ def test_dosages(tmp_path):
 
 
 def test_a_dosage_late_in_a_long_pgen_is_found(tmp_path):
-    import pgenlib
-
     count = 2**16 + 3
-    flags = np.arange(count) % 2 == 0
-    with pgenlib.PgenWriter(bytes(tmp_path / "g.pgen"), 2, count, nonref_flags=flags, dosage_present=True) as writer:
-        writer.append_biallelic_batch(np.ones((count - 1, 2), np.int8))
-        writer.append_dosages(np.array([0.25, 2.0]))
+    records = [(1, j + 1, ".", "C", "A", "0/1:1", "0/1:1") for j in range(count - 1)]
+    write_vcf(tmp_path / "g.vcf", "ab", [*records, (1, count, ".", "C", "A", "0/0:0.25", "1/1:2")], "GT:DS")
+    # One provisional reference allele gives the index a flag for each variant.
+    replace(tmp_path / "g.vcf", b"##FORMAT", b'##INFO=<ID=PR,Number=0,Type=Flag,Description="Provisional">\n##FORMAT')
+    replace(tmp_path / "g.vcf", b".\tGT", b"PR\tGT")
+    plink(tmp_path, "--vcf g.vcf dosage=DS --make-pgen --out g")
+    assert (tmp_path / "g.pgen").read_bytes()[11] >> 6 == 3
     (tmp_path / "g.pvar").write_text("1 . 1e+05 A C\n" * count)
     (tmp_path / "g.psam").write_text("#IID y\na 1.5\nb 2.5\n")
     source = open_job(tmp_path, "g.pgen").features
