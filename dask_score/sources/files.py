@@ -2,22 +2,32 @@
 
 from __future__ import annotations
 
+import glob
 import os
 import posixpath
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
 from dask_score.errors import InputError, suggestion
 from dask_score.sources.fingerprint import ends_digest, listed_version
-from dask_score.storage import OUTPUT_MARKER, Location, redact
+from dask_score.sources.table_folders import in_written_order, is_table_log, lies_in_logged_table
+from dask_score.storage import OUTPUT_MARKER, Location, gather, redact
 
 _PARQUET_NAME = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
 _CSV_NAME = re.compile(r"\.(csv|tsv)(\.(gz|bgz|bz2|xz|zst|lz4|zip))?$", re.IGNORECASE)
 _SIDE_FILE = re.compile(r"\.(crc|json|md|txt|log|ya?ml)$|\$folder\$$|^(readme|licen[sc]e)$", re.IGNORECASE)
+
+_NO_LISTING = "A web server cannot list a folder or a pattern: give a list of its files."
+_WILDCARD = re.compile(r"[*?\[]")
+
+
+def has_table_name(name: str) -> bool:
+    return bool(_PARQUET_NAME.search(name) or _CSV_NAME.search(name))
 
 
 @dataclass(frozen=True)
@@ -38,7 +48,7 @@ class InputFile:
         return {unquote(key): None if text == "__HIVE_DEFAULT_PARTITION__" else unquote(text) for key, text in pairs}
 
     def is_parquet(self) -> bool:
-        if _PARQUET_NAME.search(self.label) or _CSV_NAME.search(self.label):
+        if has_table_name(self.label):
             return bool(_PARQUET_NAME.search(self.label))
         with reading(self.location), self.location.open() as file:
             return file.read(5) == b"PAR1\x15"
@@ -53,13 +63,19 @@ def reading(location: Location) -> Iterator[None]:
         nearest = ""
         if location.is_local and os.access(folder := os.path.dirname(location.path) or ".", os.R_OK):
             nearest = suggestion(location.name, os.listdir(folder))
+        if location.is_web:
+            nearest = f" Check the URL. {_NO_LISTING}"
         raise InputError(f"{location}: no such file or folder.{nearest or ' Check the path.'}") from None
     except NotADirectoryError:
         raise InputError(f"{location}: no such file or folder. Check the path.") from None
     except PermissionError:
         remedy = "Check its permissions." if location.is_local else "Check the credentials in `storage_options`."
+        if not location.is_local:
+            remedy += " Storage that may not be listed says the same of a wrong path, and of any folder or pattern."
         raise InputError(f"{location}: reading it is not allowed. {remedy}") from None
     except Exception as error:
+        if location.is_web and isinstance(error, ValueError) and "support range requests" in str(error):
+            raise location.lacks_ranges() from None
         if "Credentials" not in type(error).__name__:
             raise
         raise InputError(f"{location}: {redact(str(error))}. Give credentials in `storage_options`.") from None
@@ -72,7 +88,8 @@ def describe_file(location: Location) -> InputFile:
 
 def list_files(locations: Sequence[Location]) -> list[InputFile]:
     """A list keeps its order; within a folder or glob, part.2 comes before part.10."""
-    files = [file for location in locations for file in _files_at(location)]
+    each = map if locations[0].is_local else gather
+    files = [file for found in each(_files_at, locations) for file in found]
     seen = set()
     for file in files:
         if file.location.url in seen:
@@ -87,6 +104,8 @@ def _info(location: Location, path: str) -> dict[str, Any]:
 
 
 def _input_file(location: Location, label: str, info: dict[str, Any]) -> InputFile:
+    if location.is_web and info.get("mimetype") == "text/html" and str(info.get("url")).endswith("/"):
+        raise InputError(f"{location}: this is the page of a folder. {_NO_LISTING}")
     if info.get("size") is None:
         raise InputError(f"{location}: the server does not tell this file's size. Download it first.")
     version = listed_version(info)
@@ -98,35 +117,75 @@ def _input_file(location: Location, label: str, info: dict[str, Any]) -> InputFi
 
 def _files_at(location: Location) -> list[InputFile]:
     fs, path = location.fs, location.path.rstrip("/")
-    wildcard = re.search(r"[*?\[]", path)
     with reading(location):
-        is_glob = bool(wildcard) and not location.url.startswith("http") and not location.exists()
-        if wildcard and is_glob:
-            root = posixpath.dirname(path[: wildcard.start()])
+        root = _literal_start(location, path)
+        is_glob = root != path
+        if is_glob:
+            pattern = glob.escape(root) + path[len(root) :]
             found: dict[str, dict[str, Any]] = {}
-            for match, info in location.retry(lambda: fs.glob(path, detail=True)).items():
+            for match, info in location.retry(lambda: fs.glob(pattern, detail=True)).items():
                 found.update(_walk(location, match) if info["type"] == "directory" else {match: info})
         else:
             info = _info(location, path)
             if info["type"] != "directory":
                 return [_input_file(location, location.name.partition("?")[0], info)]
-            root, found = path, _walk(location, path)
+            found = _walk(location, path)
         root = fs._strip_protocol(root).rstrip("/")
-        start = location.url[: location.url.find(root)] if not location.is_local and root in location.url else None
+        locate = partial(_beside, location, root)
         labels = {name: name[len(root) :].lstrip("/") for name in found}
         labels = {name: label for name, label in labels.items() if not _is_hidden(label)}
         outputs = _output_folders(location, root, labels.values(), found, is_glob)
         infos = {name: _followed(location, name, found[name]) for name in labels if not name.startswith(outputs)}
         names = [name for name, info in infos.items() if info.get("size") != 0]
-        if any(_PARQUET_NAME.search(name) or _CSV_NAME.search(name) for name in names):
+        if any(map(has_table_name, names)):
             names = [name for name in names if not _SIDE_FILE.search(posixpath.basename(name))]
-        files = []
-        for name in names:
-            url = name if location.is_local else fs.unstrip_protocol(name) if start is None else start + name
-            files.append(_input_file(Location(url, location.options), labels[name], infos[name]))
+        files = [_input_file(locate(name), labels[name], infos[name]) for name in names]
+        if lies_in_logged_table(root, [posixpath.dirname(name) for name in names] if is_glob else [], locate):
+            raise _logged_table(location)
     if not files:
         raise InputError(f"{location}: no Parquet or CSV file is there. Check the path.")
-    return sorted(files, key=lambda file: (natural_order(file.label), file.label))
+    by_label = {file.label: file for file in files}
+    labels_in_order = in_written_order(sorted(by_label, key=lambda label: (natural_order(label), label)))
+    return [by_label[label] for label in labels_in_order]
+
+
+def matching(location: Location) -> list[Location]:
+    """The files and folders that a pattern matches, in natural order; any other path as it is."""
+    path = location.path.rstrip("/")
+    with reading(location):
+        root = _literal_start(location, path)
+        if root == path:
+            return [location]
+        found = location.retry(lambda: location.fs.glob(glob.escape(root) + path[len(root) :]))
+    shown = [name for name in found if not posixpath.basename(name).startswith(".")]
+    return [_beside(location, root, name) for name in sorted(shown, key=natural_order)]
+
+
+def _literal_start(location: Location, path: str) -> str:
+    """The path, up to the folder in which a pattern starts. A name that exists, such as run[1], is no pattern."""
+    if location.is_web:
+        return path
+    steps = path.split("/")
+    for depth, step in enumerate(steps):
+        if _WILDCARD.search(step) and not location.retry(partial(location.fs.exists, "/".join(steps[: depth + 1]))):
+            return "/".join(steps[:depth])
+    return path
+
+
+def _beside(location: Location, root: str, path: str) -> Location:
+    """Another path of the same storage, whose URL starts as the job's does."""
+    if location.is_local:
+        return Location(path, location.options)
+    if root in location.url:
+        return Location(location.url[: location.url.find(root)] + path, location.options)
+    return Location(location.fs.unstrip_protocol(path), location.options)
+
+
+def _logged_table(location: Location) -> InputError:
+    return InputError(
+        f"{location}: this is a Delta, Hudi or Iceberg table, whose folder also holds deleted rows. "
+        "Export it as Parquet, or list its current files."
+    )
 
 
 def _output_folders(
@@ -153,11 +212,8 @@ def _walk(location: Location, folder: str) -> dict[str, dict[str, Any]]:
     """Every file below the folder, through links too."""
     found: dict[str, dict[str, Any]] = {}
     for name, info in location.retry(lambda: location.fs.find(folder, detail=True)).items():
-        if posixpath.relpath(name, folder).startswith(("_delta_log/", ".hoodie/")) or name.endswith(".metadata.json"):
-            raise InputError(
-                f"{location}: this is a Delta, Hudi or Iceberg table, whose folder also holds deleted rows. "
-                "Export it as Parquet, or list its current files."
-            )
+        if is_table_log(posixpath.relpath(name, folder)):
+            raise _logged_table(location)
         is_folder = info.get("islink") and os.path.isdir(name)
         found.update(_walk(location, name + "/") if is_folder else {name: info})
     return found

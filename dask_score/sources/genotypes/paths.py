@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import posixpath
 import re
 import shlex
 from collections.abc import Sequence
 from typing import NoReturn
 
 from dask_score.errors import InputError
-from dask_score.sources.files import InputFile, describe_file, natural_order, reading
+from dask_score.sources.files import InputFile, describe_file, matching, reading
 from dask_score.sources.protocol import InputRequest
+from dask_score.sources.zarr.archive import zip_root
 from dask_score.sources.zarr.nodes import is_zarr
 from dask_score.storage import Location
 
@@ -25,23 +25,12 @@ def expand(locations: Sequence[Location]) -> list[Location]:
     """A list keeps its order; within a glob, chr2 comes before chr10."""
     found: dict[str, Location] = {}
     for location in locations:
-        if not (matches := _matches(location)):
+        if not (matches := matching(location)):
             raise InputError(f"{location}: no file matches. Check the path.")
         for match in matches:
             if found.setdefault(match.url, match) is not match:
                 raise InputError(f"{match}: this file is given twice, so its variants would count twice. Keep one.")
     return list(found.values())
-
-
-def _matches(location: Location) -> list[Location]:
-    with reading(location):
-        if not is_glob(location):
-            return [location]
-        paths = location.retry(lambda: location.fs.glob(location.path.rstrip("/")))
-    paths = sorted((path for path in paths if not posixpath.basename(path).startswith(".")), key=natural_order)
-    return [
-        Location(path if location.is_local else location.fs.unstrip_protocol(path), location.options) for path in paths
-    ]
 
 
 def holds_variants(location: Location) -> bool:
@@ -50,8 +39,8 @@ def holds_variants(location: Location) -> bool:
         return True
     if location.name.endswith((".csv", ".tsv", ".gz", ".parquet")):
         return False
-    matches = _matches(location) if location.name.endswith(".zarr") else [location]
-    return bool(matches) and is_zarr(matches[0] / "variant_position")
+    matches = matching(location) if location.name.endswith(".zarr") else [location]
+    return bool(matches) and is_zarr((zip_root(matches[0]) or matches[0]) / "variant_position")
 
 
 def companion(location: Location, endings: Sequence[str]) -> InputFile:
@@ -67,7 +56,7 @@ def companion(location: Location, endings: Sequence[str]) -> InputFile:
 
 def refuse_unread(request: InputRequest) -> NoReturn:
     """VCF and BGEN must be parsed from their start, so they cannot be read in blocks."""
-    location = (_matches(request.locations[0]) or request.locations)[0]
+    location = (matching(request.locations[0]) or request.locations)[0]
     name = location.path if location.is_local else location.name.partition("?")[0]
     stem = _UNREAD_ENDING.sub("", name)
     source, target = shlex.quote(name), shlex.quote(stem)

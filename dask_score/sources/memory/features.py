@@ -112,21 +112,6 @@ class _ChunkReader:
             row += rows
 
 
-@dataclass(frozen=True)
-class _ZarrReader:
-    array: Any
-    rows: range
-    columns: range
-
-    def __call__(self, wanted: np.ndarray) -> Iterator[Tile]:
-        height, width = self.array.chunks
-        height *= max(1, min(TILE_BYTES // (8 * height * width), _BAND_ROWS // height))
-        for top, left in itertools.product(self.rows[::height], self.columns[::width]):
-            if wanted[left - self.columns.start :][:width].any():
-                piece = self.array[top : min(top + height, self.rows.stop), left : min(left + width, self.columns.stop)]
-                yield Tile(top, left, _tile_values(piece))
-
-
 class _Features(StoredFeatures):
     row_edges: np.ndarray | None = None
     column_edges: np.ndarray | None = None
@@ -172,21 +157,6 @@ class _Sparse(_InMemory):
 
     def reading_bytes(self, rows: int, columns: int) -> int:
         return int(8 * rows * columns * self.cell_bytes)
-
-
-class _Zarr(_Features):
-    def __init__(self, array: Any) -> None:
-        super().__init__(array, array.shape, array.dtype.itemsize)
-        self.row_edges, self.column_edges = (
-            np.append(np.arange(0, size, step), size) for size, step in zip(array.shape, array.chunks, strict=True)
-        )
-        self.band_rows = max(array.chunks[0], _BAND_ROWS)
-
-    def reader(self, rows: range, columns: range) -> TileReader:
-        return _ZarrReader(self.data, rows, columns)
-
-    def reading_bytes(self, rows: int, columns: int) -> int:
-        return 3 * max(8 * self.data.chunks[0] * self.data.chunks[1], min(TILE_BYTES, 8 * rows * columns))
 
 
 class _Lazy(_Features):
@@ -243,6 +213,10 @@ def _frame_features(frame: Any, warnings: list[str]) -> _Features:
 def open_features(data: Any, missing_value: float | None, warnings: list[str]) -> FeatureSource:
     if isinstance(data, pa.Table):
         data = data.to_pandas()
+    if type(data).__module__.startswith("zarr.") and getattr(data, "ndim", 0) == 2:
+        from dask_score.sources.zarr.objects import open_zarr_object
+
+        return with_stored_codes(open_zarr_object(data, warnings), missing_value)
     if hasattr(data, "columns") and hasattr(data, "iloc"):
         source = _frame_features(data, warnings)
     else:
@@ -277,10 +251,4 @@ def _array_features(data: Any) -> _Features:
     if dask.is_dask_collection(data):
         data = data.copy().compute_chunk_sizes() if np.isnan(data.shape).any() else data
         return _Lazy(data.to_delayed(), data.chunks, data.dtype.itemsize)
-    return (
-        _Zarr(data)
-        if stored
-        else _Sparse(data)
-        if is_sparse(data)
-        else _InMemory(data, data.shape, data.dtype.itemsize)
-    )
+    return _Sparse(data) if is_sparse(data) else _InMemory(data, data.shape, data.dtype.itemsize)

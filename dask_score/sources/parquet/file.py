@@ -42,8 +42,8 @@ class _RemoteFile(io.RawIOBase):
     def fetch(self, start: int, stop: int) -> bytes:
         location = self.file.location
         try:
-            data = location.retry(lambda: location.fs.cat_file(location.path, start=start, end=stop))
-        except (FileNotFoundError, PermissionError):
+            data = location.read_part(start, stop)
+        except (FileNotFoundError, PermissionError, InputError):
             raise
         except Exception as error:
             raise RunError(f"{location}: reading failed ({redact(str(error))}). Run the job again to resume.") from None

@@ -16,8 +16,8 @@ import numpy as np
 
 from dask_score.errors import InputError
 from dask_score.sources.zarr.codecs import LibraryDecoder, PlainDecoder, chunk_decoder, describe, fresh_bytes
-from dask_score.sources.zarr.nodes import Node
-from dask_score.storage import Location
+from dask_score.sources.zarr.nodes import Node, find_node
+from dask_score.storage import Location, gather
 
 MAX_CHUNK_BYTES = 2 * 2**30
 
@@ -144,7 +144,7 @@ class ZarrArray:
             if self.location.is_local:
                 folder = self.location.path
                 return [self.location.retry(partial(_read_local, folder, *span)) for span in spans]
-            return self.location.retry(partial(_read_remote, self.location, spans)) if spans else []
+            return _read_remote(self.location, spans)
         except (PermissionError, IsADirectoryError) as error:
             raise InputError(
                 f"{self.location}: chunk {spans[0][0]} cannot be read ({type(error).__name__}). "
@@ -164,13 +164,20 @@ def _read_local(folder: str, key: str, start: int | None, stop: int | None) -> n
 
 
 def _read_remote(location: Location, spans: Sequence[Span]) -> list[np.ndarray | None]:
-    folder = location.path.rstrip("/")
-    keys, starts, stops = map(list, zip(*spans, strict=True))
-    replies = location.fs.cat_ranges([f"{folder}/{key}" for key in keys], starts, stops, on_error="return")
-    for reply in replies:
-        if isinstance(reply, BaseException) and not isinstance(reply, FileNotFoundError):
-            raise reply
-    return [None if isinstance(reply, FileNotFoundError) else np.frombuffer(reply, np.uint8) for reply in replies]
+    return gather(partial(_read_span, location), spans)
+
+
+def _read_span(location: Location, span: Span) -> np.ndarray | None:
+    key, start, stop = span
+    try:
+        return np.frombuffer((location / key).read_part(start, stop), np.uint8)
+    except FileNotFoundError:
+        return None
+    except PermissionError:
+        # It means "absent" only where any absent key is called forbidden, and access has not lapsed altogether.
+        if (location / key).hides_absence() and find_node(location) is not None:
+            return None
+        raise
 
 
 def _reason(error: Exception) -> str:

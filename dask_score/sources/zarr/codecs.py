@@ -30,12 +30,12 @@ class PlainDecoder:
     shape: tuple[int, ...]
     dtype: np.dtype  # in the stored byte order
     column_order: bool
-    compressors: tuple[str, ...]  # in the order of decoding
+    compressors: tuple[dict[str, Any], ...]  # numcodecs' settings of each, in the order of decoding
 
     def __call__(self, stored: np.ndarray) -> np.ndarray:
         size = math.prod(self.shape) * self.dtype.itemsize
-        for step, name in enumerate(self.compressors, start=1):
-            stored = _decompress(name, stored, size if step == len(self.compressors) else None)
+        for step, settings in enumerate(self.compressors, start=1):
+            stored = _decompress(settings, stored, size if step == len(self.compressors) else None)
         if len(stored) != size:
             raise ValueError(f"it holds {len(stored):,} bytes instead of {size:,}")
         values = stored.view(self.dtype)
@@ -46,14 +46,15 @@ class PlainDecoder:
         return values.reshape(self.shape, order="F" if self.column_order else "C")
 
 
-def _decompress(name: str, stored: np.ndarray, size: int | None) -> np.ndarray:
+def _decompress(settings: dict[str, Any], stored: np.ndarray, size: int | None) -> np.ndarray:
+    name = settings["id"]
     if name == "zstd" and size is not None:
         # Unlike numcodecs, Arrow refuses a frame that holds less than was expected.
         return np.frombuffer(pa.Codec("zstd").decompress(pa.py_buffer(stored), size), np.uint8)
     import numcodecs
 
     if name != "blosc":
-        return np.frombuffer(numcodecs.get_codec({"id": name}).decode(stored), np.uint8)
+        return np.frombuffer(numcodecs.get_codec(settings).decode(stored), np.uint8)
     # Blosc trusts its header, and would read past the end of a truncated chunk.
     decoded_size, stored_size = _BLOSC_HEADER.unpack_from(stored.data)
     if stored_size > len(stored) or size not in (None, decoded_size):
@@ -101,8 +102,9 @@ def chunk_decoder(
 ) -> PlainDecoder | LibraryDecoder:
     """The decoder for chunks of this shape, given the array's metadata."""
     if document["zarr_format"] == 2:
-        compressors = [document["compressor"]["id"]] if document.get("compressor") else []
-        if dtype.kind in "biuf" and not document.get("filters") and _COMPRESSORS.issuperset(compressors):
+        compressors = [document["compressor"]] if document.get("compressor") else []
+        is_plain = all(settings["id"] in _COMPRESSORS for settings in compressors)
+        if dtype.kind in "biuf" and not document.get("filters") and is_plain:
             return PlainDecoder(shape, np.dtype(document["dtype"]), document["order"] == "F", tuple(compressors))
         return LibraryDecoder(json.dumps({**document, "shape": shape}))
 
@@ -112,6 +114,6 @@ def chunk_decoder(
     if dtype.kind in "biuf" and names[first] == "bytes" and _COMPRESSORS.issuperset(names[first + 1 :]):
         stored_dtype = dtype.newbyteorder(">" if settings[first].get("endian") == "big" else "<")
         column_order = bool(first) and list(settings[0]["order"]) == [1, 0]
-        return PlainDecoder(shape, stored_dtype, column_order, tuple(reversed(names[first + 1 :])))
+        return PlainDecoder(shape, stored_dtype, column_order, tuple({"id": name} for name in names[:first:-1]))
     grid = {"name": "regular", "configuration": {"chunk_shape": shape}}
     return LibraryDecoder(json.dumps({**document, "shape": shape, "chunk_grid": grid}))

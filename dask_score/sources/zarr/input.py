@@ -21,18 +21,19 @@ class StoreInput(Input):
     def __init__(self, request: InputRequest) -> None:
         self._request = request
         self._location = request.locations[0]
-        self._conversion = open_root(self._location).conversion
+        self._root = open_root(self._location)
+        self._conversion = self._root.conversion
         self.where = str(self._location)
         self.facts = []
         self.warnings = []
 
     @property
     def probes(self) -> list[Location]:
-        return [self._location]
+        return [self._root.location / self._root.metadata_file]  # not every storage can tell that a folder exists
 
     @cached_property
     def columns(self) -> Columns:
-        return Columns(self._samples.schema.names, self.where)
+        return Columns(self._samples.schema.names, self._samples.place)
 
     def own_ids(self, count: int) -> list[str]:
         return [OWN_IDS] if self._store.ids else []
@@ -76,10 +77,11 @@ class StoreInput(Input):
     def _samples(self) -> ZarrSamples:
         section = self._request.section
         if not isinstance(section, config.Features):
-            return open_zarr_samples(self._location)
-        return open_zarr_samples(self._location, self._store.features.shape[0], transpose=section.transpose)
+            return open_zarr_samples(self._root)
+        rows = self._store.features.shape[0]
+        return open_zarr_samples(self._root, rows, transpose=section.transpose, array=section.array)
 
     def _open(self, reserved: Sequence[str]) -> ZarrInput:
         spec, resolve = self._request.section, self._request.resolve
         assert isinstance(spec, config.Features)
-        return open_zarr(self._location, spec, resolve(spec.names), resolve(spec.id), reserved=reserved)
+        return open_zarr(self._root, spec, resolve(spec.names), resolve(spec.id), reserved=reserved)

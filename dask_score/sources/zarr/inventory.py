@@ -51,15 +51,24 @@ class Inventory:
 
     def open(self, node: Node) -> ZarrArray:
         array = open_array(node)
+        # A mask without gaps has no chunks, so that is no sign of an unfinished copy. Only `convert` writes them all.
+        may_be_bare = node.is_mask and not (node.root and node.root.conversion)
+        if may_be_bare and _labels_rows(node):
+            return array  # an index has no gaps, so its mask cannot change either
         if node.location.url not in self._listings:
             self._listings[node.location.url] = list_chunks(array)
         listing = self._listings[node.location.url]
         self.note(node.document, node.attributes, listing.digest)
+        if may_be_bare:
+            return array
         if listing.absent is None and self._absent_chunks == "warn":
-            self.warnings.append(
-                f"{array.location}: this storage cannot list its files, so a changed chunk goes unnoticed and an "
-                "absent one is read as the fill value. To refuse absent chunks, set `features.absent_chunks: error`."
+            warning = (
+                f"{(node.root or node).location}: this storage cannot list its files, so a changed chunk goes "
+                "unnoticed and an absent one is read as the fill value. To refuse absent chunks, set "
+                "`features.absent_chunks: error`."
             )
+            if warning not in self.warnings:
+                self.warnings.append(warning)
         if listing.absent:
             self._report(array, listing)
         # A chunk that was listed and then cannot be found must never turn into the fill value.
@@ -79,6 +88,12 @@ class Inventory:
                 f"{fact}, such as {listing.example}, and were read as the fill value {fill}. That is right if they "
                 "held nothing else, and wrong for an unfinished copy. Set `features.absent_chunks` to ignore or error."
             )
+
+
+def _labels_rows(mask: Node) -> bool:
+    table_path, _, column = mask.path.removesuffix("/mask").rpartition("/")
+    table = mask.root and (mask.root.child(table_path) if table_path else mask.root)
+    return table is not None and table.encoding == "dataframe" and column == table.index_name
 
 
 def list_chunks(array: ZarrArray) -> Listing:
@@ -128,13 +143,11 @@ def _files(folder: Location) -> Iterator[tuple[str, str]]:
         except PermissionError as error:
             raise InputError(f"{error.filename}: permission denied. Check the store's permissions.") from None
         return
-    root = folder.path.rstrip("/")
     # A web server, or a bucket that may be read but not listed, yields nothing.
-    if not root.startswith(("http://", "https://")):
+    if not folder.is_web:
         with suppress(PermissionError, NotImplementedError):
-            files = folder.retry(lambda: folder.fs.find(root, detail=True))
-            for path, facts in files.items():
-                yield path[len(root) :].lstrip("/"), f"{facts['size']} {listed_version(facts)}"
+            for name, facts in folder.files_below().items():
+                yield name, f"{facts['size']} {listed_version(facts)}"
 
 
 def _local_files(folder: str, prefix: str) -> Iterator[tuple[str, str]]:

@@ -63,11 +63,24 @@ def _matrices(root: Node) -> list[str]:
     for name in ("layers", "raw"):
         if name in root.members and not root.members[name].is_array:
             nodes |= {f"{name}/{inner}": node for inner, node in root.members[name].members.items()}
+    if root.encoding == "MuData" and (modalities := root.child("mod")):
+        nodes |= {f"mod/{name}/X": node for name, data in modalities.members.items() if (node := data.child(MATRIX))}
     return [name for name, node in nodes.items() if len(stored_shape(node)) == 2]
+
+
+def owner(root: Node, path: str) -> tuple[Node, str]:
+    """The innermost AnnData that holds the matrix at `path`, such as a modality of MuData, and the path from there."""
+    steps = path.split("/")
+    for depth in range(len(steps) - 1, 0, -1):
+        group = root.child("/".join(steps[:depth]))
+        if group is not None and is_anndata(group):
+            return group, "/".join(steps[depth:])
+    return root, path
 
 
 def frame(root: Node, path: str, axis: int) -> Node | None:
     """AnnData's table for one axis of the matrix at `path`: obs for axis 0, var for axis 1."""
+    root, path = owner(root, path)
     if not is_anndata(root):
         return None
     frames = {
@@ -86,20 +99,25 @@ def default_labels(root: Node, path: str, axis: int) -> Node | None:
     if root.conversion is not None:
         return root.child(FEATURE_NAMES) if axis == 1 else named_columns(root).get(root.conversion.get("id") or "")
     if table := frame(root, path, axis):
-        return table.child(table.attributes.get("_index", ""))
+        return table.child(table.index_name or "")
     matrix = root.child(path)
-    dimension = matrix.dimensions[axis] if matrix else None
+    dimension = matrix.dimensions[axis] if matrix and matrix.is_array else None
     coordinate = root.child(f"{path.rpartition('/')[0]}/{dimension}") if dimension else None
     return coordinate if coordinate and values_node(coordinate) else None
 
 
 def find_labels(root: Node, path: str, axis: int, name: str) -> Node | None:
     """The column of names or IDs that a job means by `name`."""
-    if name in ("obs", "obs_names", "var", "var_names") and is_anndata(root):
-        return default_labels(root, path if name.startswith("var") else MATRIX, int(name.startswith("var")))
+    data, inner_path = owner(root, path)
+    if name in ("obs", "obs_names") and is_anndata(data):
+        return default_labels(data, MATRIX, 0)
+    if name in ("var", "var_names") and is_anndata(data):
+        return default_labels(data, inner_path, 1)
     if root.conversion is not None and (column := named_columns(root).get(name)):
         return column
     table = frame(root, path, axis)
+    if data is not root and name.startswith(("obs/", "var/")):  # the root's tables have rows of their own
+        return data.child(name)
     return (table.child(name) if table else None) or root.child(f"{path.rpartition('/')[0]}/{name}") or root.child(name)
 
 
@@ -108,10 +126,11 @@ def named_columns(group: Node) -> dict[str, Node]:
     if group.conversion is not None:
         # They are numbered, because a column's name must not become part of a path.
         names = group.conversion.get("columns", [])
+        group.children([f"{COLUMNS}/{number}" for number in range(len(names))])
         return {name: group.require(f"{COLUMNS}/{number}") for number, name in enumerate(names)}
     if group.encoding == "dataframe":
-        names = [group.attributes.get("_index", "_index"), *group.attributes.get("column-order", [])]
-        nodes = {name: group.require(name) for name in names}
+        group.children(group.column_names)
+        nodes = {name: group.require(name) for name in group.column_names}
     else:
         nodes = group.members
     return {name: node for name, node in nodes.items() if values_node(node)}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -17,7 +18,7 @@ from dask_score.sources.zarr.array import open_array
 from dask_score.sources.zarr.columns import Positions
 from dask_score.sources.zarr.dense import DenseMatrix, DenseReader, open_dense
 from dask_score.sources.zarr.inventory import Inventory, Listing
-from dask_score.sources.zarr.layout import default_matrix, frame, named_columns, stored_shape
+from dask_score.sources.zarr.layout import default_labels, default_matrix, frame, named_columns, owner, stored_shape
 from dask_score.sources.zarr.nodes import FEATURE_NAMES, MATRIX, Node, open_root
 from dask_score.sources.zarr.vectors import PIECE_ROWS, Vector, open_vector, values_node
 from dask_score.storage import Location
@@ -72,7 +73,8 @@ class _ColumnReader:
 
 
 class ZarrSamples(SampleSource):
-    def __init__(self, root: Node, nodes: dict[str, Node], rows: int) -> None:
+    def __init__(self, root: Node, nodes: dict[str, Node], rows: int, place: str | None = None) -> None:
+        self.place = place or str(root.location)  # for the message about a column that is not there
         self._root = root
         self._listings: dict[str, Listing] = {}
         self._opened: dict[tuple[str, ...], _Columns] = {}
@@ -138,12 +140,16 @@ class ZarrSamples(SampleSource):
         return _Columns(tuple(names), vectors, matrix, positions, frozenset(self._booleans.intersection(others)))
 
 
-def open_zarr_samples(location: Location, rows: int | None = None, *, transpose: bool = False) -> ZarrSamples:
+def open_zarr_samples(
+    store: Location | Node, rows: int | None = None, *, transpose: bool = False, array: str | None = None
+) -> ZarrSamples:
     """The columns of a group that have one entry for each sample.
 
-    Where the group is that of the features, `rows` and `transpose` say which of its axes holds the samples.
+    Where the group is that of the features, `rows` and `transpose` say which of its axes holds the samples,
+    and `array` is their matrix.
     """
-    root = open_root(location)
+    root = open_root(store)
+    location = root.location
     if root.is_array:
         raise InputError(
             f"{location} is a single array, so it holds no responses. "
@@ -153,19 +159,39 @@ def open_zarr_samples(location: Location, rows: int | None = None, *, transpose:
         if transpose:
             raise InputError(f"{location} was converted with samples as rows. Remove `features.transpose`.")
         return ZarrSamples(root, named_columns(root), stored_shape(root.require(MATRIX))[0])
+    data, _ = owner(root, (array or default_matrix(root) or "").strip("/")) if rows else (root, "")
+    if data is not root:
+        return _modality_samples(root, data, int(transpose))
     table = frame(root, MATRIX, int(transpose))
     nodes = named_columns(table or root)
-    arrays = {name: array for name, node in nodes.items() if (array := values_node(node))}
+    arrays = {name: values for name, node in nodes.items() if (values := values_node(node))}
     if not arrays:
         raise InputError(f"{location} holds no 1-D array. Set `samples.path` to the table that has the responses.")
     path = None if table else default_matrix(root)
     length, other_dimension = _sample_axis(root, list(arrays.values()), root.child(path or ""), rows, transpose)
     along = {
         name: nodes[name]
-        for name, array in arrays.items()
-        if stored_shape(array) == (length,) and (other_dimension is None or array.dimensions != (other_dimension,))
+        for name, values in arrays.items()
+        if stored_shape(values) == (length,) and (other_dimension is None or values.dimensions != (other_dimension,))
     }
     return ZarrSamples(root, along, length)
+
+
+def _modality_samples(root: Node, modality: Node, axis: int) -> ZarrSamples:
+    """A modality's own obs. That of the whole MuData serves too, but only if it has the same rows in the same order."""
+    own_table, shared_table = frame(modality, MATRIX, axis), frame(root, MATRIX, axis)
+    own_index, shared_index = default_labels(modality, MATRIX, axis), default_labels(root, MATRIX, axis)
+    if own_table is None or own_index is None:
+        raise InputError(f"{modality.location}: its table of samples is missing. Copy or write the store again.")
+    ids = open_vector(own_index, open_array).whole()
+    nodes, place = named_columns(own_table), None
+    if shared_table is not None and shared_index is not None:
+        if open_vector(shared_index, open_array).whole().equals(ids):
+            nodes |= named_columns(shared_table)
+        else:
+            section = json.dumps({"path": str(shared_table.location), "id": shared_table.index_name})
+            place = f"{own_table.location} (the root's table has other rows; to join it, set `samples: {section}`)"
+    return ZarrSamples(root, nodes, len(ids), place)
 
 
 def _sample_axis(

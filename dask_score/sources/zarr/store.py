@@ -52,7 +52,7 @@ class ZarrInput:
 
 
 def open_zarr(
-    location: Location,
+    store: Location | Node,
     spec: config.Features,
     names: Location | None = None,
     ids: Location | None = None,
@@ -63,16 +63,17 @@ def open_zarr(
 
     Columns named in `reserved`, such as the responses of a converted table, are not features.
     """
-    root = open_root(location)
+    root = open_root(store)
+    location = root.location
     node, path = find_matrix(root, spec.array)
     inventory = Inventory(spec.absent_chunks)
-    store = _Store(root, node, path, spec, inventory)
+    labelled = _Store(root, node, path, spec, inventory)
     matrix = (open_dense if node.is_array else open_sparse)(node, spec.transpose, inventory)
 
-    read_names = store.labels("names", spec.names, names)
+    read_names = labelled.labels("names", spec.names, names)
     stored_names = None if read_names is None else _without_blanks(as_text(read_names()), location, inventory.warnings)
     every = KeptColumns(matrix.shape[1], stored_names)
-    read_ids = store.labels("id", spec.id, ids)
+    read_ids = labelled.labels("id", spec.id, ids)
     reserved = [*reserved, spec.id] if spec.id and root.conversion else reserved
     columns = choose_features(every, spec.include, spec.exclude, reserved, location, inventory.warnings)
     inventory.note(spec.transpose, None if columns.kept is None else columns.kept.data)
@@ -103,11 +104,7 @@ class _Store:
             return self._own_labels(key, axis)
         if node := find_labels(self.root, self.path, axis, name):
             return self._from_array(key, axis, node)
-        if (
-            key == "id"
-            and self.root.conversion
-            and name in (table := open_zarr_samples(self.root.location)).schema.names
-        ):
+        if key == "id" and self.root.conversion and name in (table := open_zarr_samples(self.root)).schema.names:
             reader = table.reader(range(table.rows), [name])
             return lambda: _spelled(pa.concat_tables(reader())[name].combine_chunks())
         if file is None or not file.exists():

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
 from dask_score.errors import InputError
-from dask_score.sources.zarr.array import Cursor, ZarrArray, open_array
+from dask_score.sources.zarr.array import Cursor, ZarrArray
 from dask_score.sources.zarr.nodes import Node, find_node
 from dask_score.sources.zarr.values import Unpacking, holds_dates, unpacking
-from dask_score.storage import Location
 
 PIECE_ROWS = 2**18
 _NULLABLE_ENCODINGS = ("nullable-integer", "nullable-boolean", "nullable-string-array")
@@ -89,8 +88,7 @@ def open_vector(node: Node, opener: Callable[[Node], ZarrArray]) -> Vector:
         raise InputError(f"{node.location} holds {held}. Use an array of numbers, booleans or text.")
     unpack = unpacking(stored, values.dtype, values.fill_value) if values.dtype.kind in "biuf" else None
     if node.encoding in _NULLABLE_ENCODINGS:
-        # An index has no gaps, so its mask has no chunks, and that is no sign of an unfinished copy.
-        mask = (open_array if node.is_index else opener)(node.require("mask"))
+        mask = opener(replace(node.require("mask"), is_mask=True))
         if mask.shape != values.shape or mask.dtype != bool:
             raise InputError(f"{node.location} is damaged: its mask does not fit its values. Write the store again.")
         return Vector(values, unpack, mask=mask)
@@ -103,4 +101,4 @@ def _early_categories(node: Node) -> Node | None:
     path = node.attributes.get("categories")
     if not (isinstance(path, str) and path.startswith("__categories/")):
         return None
-    return find_node(Location(node.location.url.rpartition("/")[0], node.location.options) / path)
+    return find_node(node.location.parent / path)
