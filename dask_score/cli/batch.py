@@ -39,6 +39,12 @@ class _Script:
         return f"# {self.path}\n{redact(replace(self, setup=hidden if self.setup else []).text())}"
 
 
+@dataclass(frozen=True)
+class _Submitted:
+    id: str
+    cluster: str | None
+
+
 def submit(job_file: Path, shards: int, *, overrides: Sequence[str] = (), dry_run: bool = False) -> str:
     """Write and submit the two scripts, and return what to tell the user. A dry run only returns them."""
     if shards < 1:
@@ -55,21 +61,24 @@ def submit(job_file: Path, shards: int, *, overrides: Sequence[str] = (), dry_ru
         raise RunError("`sbatch` is not on the PATH. Submit from a SLURM login node, or use `run --shard I/N`.")
     for script in (array, final):
         _write(script)
-    array_id = _sbatch(array)
+    shard_job = _sbatch(array)
+    # Where `--clusters` let SLURM choose, a job's ID means nothing on any other cluster.
+    there = [f"--clusters={shard_job.cluster}"] if shard_job.cluster else []
     try:
         # The final run does whatever shards left undone, so it starts however they ended.
-        final_id = _sbatch(final, f"--dependency=afterany:{array_id}")
+        final_job = _sbatch(final, f"--dependency=afterany:{shard_job.id}", *there)
     except BaseException:
-        subprocess.run(["scancel", array_id], capture_output=True, timeout=_ANSWER_SECONDS, check=False)
+        subprocess.run(["scancel", *there, shard_job.id], capture_output=True, timeout=_ANSWER_SECONDS, check=False)
         raise
+    counted = "1 shard" if shards == 1 else f"{shards} shards"
     return "\n".join(
         [
-            f"Submitted {shards} shard{'s' * (shards > 1)} as job {array_id}, and the final run as job {final_id}.",
+            f"Submitted {counted} as job {shard_job.id}, and the final run as job {final_job.id}.",
             f"Results:          {Location(job.output)}",
             f"Scripts and logs: {array.path.parent}",
-            f"Watch:            squeue --jobs {array_id},{final_id}",
-            f"Cancel:           scancel {final_id} {array_id}",
-            f"Repeat shard I:   sbatch --array=I {shlex.quote(str(array.path))}",
+            f"Watch:            {shlex.join(['squeue', *there, '--jobs', f'{shard_job.id},{final_job.id}'])}",
+            f"Cancel:           {shlex.join(['scancel', *there, final_job.id, shard_job.id])}",
+            f"Repeat shard I:   {shlex.join(['sbatch', *there, '--array=I', str(array.path)])}",
         ]
     )
 
@@ -145,8 +154,7 @@ def _write(script: _Script) -> None:
         raise RunError(f"Cannot write {script.path}: {error.strerror}. Check `output`.") from None
 
 
-def _sbatch(script: _Script, *options: str) -> str:
-    """Submit the script and return its job's ID."""
+def _sbatch(script: _Script, *options: str) -> _Submitted:
     command = ["sbatch", "--parsable", *options, str(script.path)]
     try:
         done = subprocess.run(command, capture_output=True, text=True, timeout=_ANSWER_SECONDS, check=False)
@@ -155,8 +163,24 @@ def _sbatch(script: _Script, *options: str) -> str:
             f"sbatch gave no answer in {_ANSWER_SECONDS} s. Look at `squeue` before you submit again."
         ) from None
     # Sites add their own notices around the ID.
-    job_id = re.search(r"(?m)^(\d+)(;.*)?$", done.stdout)
+    job_id = re.search(r"(?m)^(\d+)(?:;(\S*))?\s*$", done.stdout)
     if done.returncode or not job_id:
         answer = redact(" ".join((done.stderr or done.stdout).split()))[:400]
-        raise RunError(f"SLURM refused {script.path.name}: {answer}\nCheck --shards and the job's `batch` section.")
-    return job_id[1]
+        raise RunError(f"SLURM refused {script.path.name}: {answer}\n{_remedy(answer)}")
+    return _Submitted(job_id[1], job_id[2])
+
+
+def _remedy(answer: str) -> str:
+    if "job array specification" not in answer:
+        return "Check --shards and the job's `batch` section."
+    try:
+        command = ["scontrol", "show", "config"]
+        settings = subprocess.run(command, capture_output=True, text=True, timeout=_ANSWER_SECONDS, check=False).stdout
+    except (OSError, subprocess.TimeoutExpired):
+        settings = ""
+    limit = re.search(r"(?m)^MaxArraySize\s*=\s*(\d+)", settings)
+    if limit is None:
+        return "--shards may not pass the site's MaxArraySize, which `scontrol show config` gives."
+    if limit[1] == "0":
+        return "This site's MaxArraySize is 0, so it allows no job arrays. Submit `run --shard I/N` for each shard."
+    return f"This site's MaxArraySize is {limit[1]}. Give `--shards {limit[1]}` or fewer."

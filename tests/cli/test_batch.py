@@ -58,9 +58,10 @@ def test_scripts_pass_their_arguments_exactly_and_become_the_run(job, calls, tmp
     folder = job.parent / "out/batch"
     assert calls.read_text().splitlines() == [
         f"--parsable {folder}/shards.sbatch",
-        f"--parsable --dependency=afterany:101 {folder}/final.sbatch",
+        f"--parsable --dependency=afterany:101 --clusters=site {folder}/final.sbatch",
     ]
     assert "3 shards as job 101, and the final run as job 102" in text
+    assert "scancel --clusters=site 102 101" in text and "squeue --clusters=site --jobs 101,102" in text
     for name, end in (("shards.sbatch", ["--shard", "2/3"]), ("final.sbatch", [])):
         assert stat.S_IMODE((folder / name).stat().st_mode) == 0o600
         environment = {**os.environ, "SLURM_ARRAY_TASK_ID": "2"}
@@ -109,8 +110,9 @@ def test_without_slurm_nothing_is_written(job, tmp_path, monkeypatch):
     assert list(job.parent.iterdir()) == [job]
 
 
-def test_the_array_is_cancelled_if_the_final_job_is_refused(job, calls, tmp_path):
-    program(tmp_path / "sbatch", 'case "$2" in --dependency*) echo "invalid qos" >&2; exit 1;; esac; echo 55')
+@pytest.mark.parametrize(("answer", "cancelled"), [("55", "55"), ("55;north", "--clusters=north 55")])
+def test_the_array_is_cancelled_if_the_final_job_is_refused(job, calls, tmp_path, answer, cancelled):
+    program(tmp_path / "sbatch", f'case "$2" in --dependency*) echo "invalid qos" >&2; exit 1;; esac; echo "{answer}"')
     with pytest.raises(RunError, match=r"SLURM refused final\.sbatch: invalid qos"):
         submit(job, 2)
-    assert calls.read_text() == "scancel 55\n"
+    assert calls.read_text() == f"scancel {cancelled}\n"

@@ -122,3 +122,9 @@ def test_ctrl_c_cancels_the_workers_jobs(queue, study, tmp_path):
 def test_the_queue_refuses_a_workers_job(queue, study, tmp_path):
     text = study.start(*workers_from_slurm(tmp_path, "cluster.options.queue=absent")).ends_with(1)
     assert "The queue refused a worker's job" in text and "partition" in text
+
+
+def test_too_many_shards_name_the_sites_limit(queue, study, spawn):
+    limit = re.search(r"MaxArraySize\s*=\s*(\d+)", slurm("scontrol", "show", "config"))[1]
+    command = [*DASK_SCORE, "submit", study.job, "--shards", int(limit) + 1, "--set", f"output={study.output}"]
+    assert f"MaxArraySize is {limit}" in spawn(*command).ends_with(1)
