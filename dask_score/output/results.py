@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 from dask_score.output.folder import RESULTS, RESULTS_FILE, SELECTED
 from dask_score.output.parts import Parts
 from dask_score.output.regrouping import BySeries
-from dask_score.output.table import SCHEMA, RowMaker
+from dask_score.output.table import RowMaker
 from dask_score.stats import selection
 from dask_score.stats.outcome import STATUS_NAMES, Outcome, Status
 from dask_score.stats.study import Series
@@ -30,6 +30,9 @@ _SPOOLED_BYTES = 2**25  # up to this size, the scratch file stays in memory
 _BEST, _FEW_BEST, _STRONGEST_RESPONSES = 100, 5, 20
 _WORTH_NAMING = (Status.NON_FINITE, Status.NOT_CONVERGED)
 _TEXT = ["response", "test", "status"]
+# A sign alone, as for a strand or a deleted allele, is no formula.
+_FORMULA = r"(?s)^(\s*([=@]|[+\-].)|[\t\r])"
+_REPETITIVE = [*_TEXT, "n", "df", "chromosome", "effect_allele", "other_allele"]
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Results:
             tempfile.SpooledTemporaryFile(_SPOOLED_BYTES, dir=folder.path) as scratch,
             (folder / RESULTS / RESULTS_FILE).writing() as file,
             pq.ParquetWriter(
-                file, SCHEMA, use_dictionary=[*_TEXT, "n", "df"], write_statistics=[*_TEXT, "neg_log10_p"]
+                file, self.rows.schema, use_dictionary=_REPETITIVE, write_statistics=[*_TEXT, "neg_log10_p"]
             ) as writer,
         ):
             found = BySeries(scratch, (self.parts.require(strip).value.outcomes for strip in self.strips))
@@ -78,7 +81,7 @@ class Results:
         chosen: list[pa.Table],
     ) -> dict[str, Any]:
         p_adjusted, selected = selection.select(strength, self.rule, series.model.count)
-        best, best_rows = selection.best(strength, _BEST), []
+        best, best_rows = _best(strength, selected), []
         statuses, first = np.zeros(len(STATUS_NAMES), dtype=int), 0
         examples: dict[str, list[str]] = {}
         for outcome in outcomes:
@@ -103,8 +106,16 @@ class Results:
         }
 
 
+def _best(strength: np.ndarray, selected: np.ndarray) -> np.ndarray:
+    """The strongest of the selected features, then of the others: a direction may pass over stronger ones."""
+    chosen = np.flatnonzero(selected)
+    chosen = chosen[selection.best(strength[chosen], _BEST)]
+    strongest = selection.best(strength, _BEST)
+    return np.concatenate([chosen, strongest[~selected[strongest]]])[:_BEST]
+
+
 def _ranking(table: pa.Table) -> np.ndarray:
-    return np.argsort(-table["neg_log10_p"].to_numpy(), kind="stable")
+    return np.lexsort([-table["neg_log10_p"].to_numpy(), ~table["selected"].to_numpy()])
 
 
 def _list_best(summaries: Iterable[dict[str, Any]]) -> None:
@@ -119,14 +130,16 @@ def _list_best(summaries: Iterable[dict[str, Any]]) -> None:
 
 def _write_selected(table: pa.Table, location: Location) -> None:
     order = _ranking(table)
-    with location.writing() as file, pyarrow.csv.CSVWriter(file, SCHEMA) as writer:
+    names = _for_spreadsheets(pa.chunked_array([table.column_names])).to_pylist()
+    schema = table.rename_columns(names).schema
+    with location.writing() as file, pyarrow.csv.CSVWriter(file, schema) as writer:
         for first in range(0, len(order), _PIECE_ROWS):
             piece = table.take(order[first : first + _PIECE_ROWS])
-            writer.write_table(pa.table(list(map(_for_spreadsheets, piece.columns)), schema=SCHEMA))
+            writer.write_table(pa.table(list(map(_for_spreadsheets, piece.columns)), schema=schema))
 
 
 def _for_spreadsheets(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """An apostrophe before text that would be run as a formula, and an empty cell for NaN."""
     if pa.types.is_string(column.type):
-        return pc.replace_substring_regex(column, r"^(\s*[=+\-@]|[\t\r])", r"'\1")
+        return pc.replace_substring_regex(column, _FORMULA, r"'\1")
     return pc.if_else(pc.is_nan(column), None, column) if pa.types.is_floating(column.type) else column

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from dataclasses import fields
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -28,11 +29,20 @@ SCHEMA = pa.schema(
 
 class RowMaker:
     def __init__(self, features: FeatureSource) -> None:
-        @lru_cache(maxsize=1)  # where a series is one piece, all series share them
-        def keys(start: int, stop: int) -> tuple[pa.Array, pa.Array]:
-            return features.names(start, stop).cast(pa.string()), pa.array(features.positions(start, stop), pa.int64())
+        self._features = features
+        self._described = lru_cache(maxsize=1)(self._describe)  # where a series is one piece, all series share it
+        annotations = features.annotations(0, 1)
+        self.schema = SCHEMA if annotations is None else pa.schema([*SCHEMA, *annotations.schema])
 
-        self._keys = keys
+    def _describe(self, start: int, stop: int) -> dict[str, Any]:
+        """The columns that depend on the feature alone."""
+        columns = {
+            "feature": self._features.names(start, stop).cast(pa.string()),
+            "feature_index": self._features.positions(start, stop),
+        }
+        if (annotations := self._features.annotations(start, stop)) is not None:
+            columns.update(zip(annotations.column_names, annotations.columns, strict=True))
+        return columns
 
     def __call__(
         self, series: Series, first: int, outcome: Outcome, p_adjusted: np.ndarray, selected: np.ndarray
@@ -40,12 +50,14 @@ class RowMaker:
         """The rows of the features from `first` on. The last two arguments cover all features."""
         count = len(outcome.n)
         part = slice(first, first + count)
-        columns: Sequence[object] = [
-            pa.repeat(series.response, count),
-            pa.repeat(series.test, count),
-            *self._keys(first, first + count),
-            *(outcome.n, outcome.statistic, outcome.df, outcome.df_resid, outcome.estimate, outcome.std_error),
-            *(probability(outcome.neg_log10_p), outcome.neg_log10_p, p_adjusted[part], selected[part]),
-            pa.array(STATUS_NAMES).take(outcome.status),
-        ]
-        return pa.table(columns, schema=SCHEMA)
+        columns = {
+            **{field.name: getattr(outcome, field.name) for field in fields(outcome)},
+            **self._described(first, first + count),
+            "response": pa.repeat(series.response, count),
+            "test": pa.repeat(series.test, count),
+            "p_value": probability(outcome.neg_log10_p),
+            "p_adjusted": p_adjusted[part],
+            "selected": selected[part],
+            "status": pa.array(STATUS_NAMES).take(outcome.status),
+        }
+        return pa.table([columns[name] for name in self.schema.names], schema=self.schema)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from dask_score.errors import InputError
 from dask_score.job import config
+from dask_score.sources.annotations.features import with_annotations
 from dask_score.sources.base import FeatureSource, SampleSource
 from dask_score.sources.columns import choose_model
 from dask_score.sources.fingerprint import digest
@@ -70,7 +71,7 @@ def open_inputs(job: config.Job, base: Location, staging: Location, hold_bytes: 
         samples = _hold(samples, model, staging, hold_bytes)
     sides = [left] if shared else [left, right]
     return Inputs(
-        features=with_stored_codes(features, job.features.missing_value),
+        features=with_annotations(with_stored_codes(features, job.features.missing_value), left, job, base),
         samples=samples,
         responses=responses,
         covariates=covariates,

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+
+import pyarrow as pa
 
 from dask_score.job import config
 from dask_score.sources.base import FeatureSource, SampleSource
@@ -106,6 +108,10 @@ class Input(ABC):
     def doubt_about_order(self) -> str | None:
         """Why the rows may not stand in the order in which they were written."""
         return None
+
+    def feature_columns(self) -> Mapping[str, Callable[[], pa.Array]]:
+        """Readers of the columns that describe every stored feature, which `features.annotations` may name."""
+        return {}
 
     def columns_beside(self) -> list[str]:
         """The samples' columns that are stored beside the matrix, which `convert` keeps."""

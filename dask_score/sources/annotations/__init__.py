@@ -1,0 +1,1 @@
+"""Columns that describe the features in the results: `features.annotations`."""
