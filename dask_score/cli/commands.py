@@ -16,7 +16,8 @@ from typing import Annotated, Any
 import typer
 
 from dask_score import __version__
-from dask_score.cli.terminal import TerminalProgress, aligned, closing_summary, say
+from dask_score.cli.summary import closing_summary
+from dask_score.cli.terminal import TerminalProgress, aligned, say
 from dask_score.clusters.forking import start_fork_server
 from dask_score.errors import InputError, RunError, ScreeningWarning
 from dask_score.storage import Location, redact

@@ -1,20 +1,18 @@
-"""What the command prints: a progress bar on a terminal, plain lines in a log, and the closing summary."""
+"""What the command prints: a progress bar on a terminal, and plain lines in a log."""
 
 from __future__ import annotations
 
-import math
 import re
 import sys
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from dask_score.progress import Progress
 
-_FEWEST_FOR_INFLATION = 100  # features; with fewer, λ is mostly noise
 _LOG_SECONDS = 30.0
-_MOST_SERIES, _MOST_WARNINGS, _BEST = 6, 12, 10
+_MOST_WARNINGS = 12
 _CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
@@ -30,8 +28,10 @@ def say(text: str, *, error: bool = False) -> None:
 
 
 def _duration(seconds: float) -> str:
+    if seconds < 10:
+        return f"{seconds:.1f} s"
     if seconds < 100:
-        return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
+        return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
@@ -53,7 +53,8 @@ class TerminalProgress(Progress):
 
     @contextmanager
     def tracking(self, total_bytes: float, description: str) -> Iterator[None]:
-        self._total, self._done, self._reused = max(total_bytes, 1.0), 0.0, 0.0
+        self._total = max(total_bytes, 1.0)
+        self._done = self._reused = 0.0
         self._started = self._logged = time.monotonic()
         self._logged_share = 0.0
         if self.quiet or not sys.stderr.isatty():
@@ -78,15 +79,20 @@ class TerminalProgress(Progress):
         return f"{format_bytes(int((self._done - self._reused) / (time.monotonic() - self._started)))}/s"
 
     def advance(self, size: float, reused: bool) -> None:
-        self._done, self._reused = self._done + size, self._reused + size * reused
-        now, share, fresh = time.monotonic(), self._done / self._total, self._done - self._reused
+        self._done += size
+        if reused:
+            self._reused += size
+        now = time.monotonic()
+        share = self._done / self._total
+        fresh = self._done - self._reused
         if fresh <= 0:
             return
         pace = f"{self._rate()}, {_duration(max(self._total - self._done, 0) * (now - self._started) / fresh)} left"
         if self._bar is not None:
             self._bar.update(self._task, completed=self._done, pace=pace)
         elif now - self._logged > (1.0 if share - self._logged_share >= 0.1 else _LOG_SECONDS):
-            self._logged, self._logged_share = now, share
+            self._logged = now
+            self._logged_share = share
             self.note(f"{share:4.0%}  {pace}")
 
 
@@ -98,63 +104,3 @@ def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
         "  ".join(cell.ljust(widths[i]) if i < left else cell.rjust(widths[i]) for i, cell in enumerate(row)).rstrip()
         for row in rows
     ]
-
-
-def _number(value: float | None, form: str = ".4g") -> str:
-    return "" if value is None or math.isnan(value) else format(value, form)
-
-
-def _p_value(neg_log10_p: float) -> str:
-    if neg_log10_p < 300:
-        return f"{10**-neg_log10_p:.2g}"
-    exponent = math.ceil(neg_log10_p)
-    return f"{min(10 ** (exponent - neg_log10_p), 9.9):.1f}e-{exponent}"
-
-
-def _series_lines(name: str, test: str, found: Mapping[str, Any], most: int) -> list[str]:
-    others = [f"{count:,} {status}" for status, count in found["status_counts"].items() if status != "ok"]
-    facts = ", ".join(
-        [f"inflation λ = {_number(found['inflation'], '.2f')}"] * (found["tested"] >= _FEWEST_FOR_INFLATION) + others
-    )
-    rows = [
-        (
-            row["feature"] if len(row["feature"]) <= 40 else row["feature"][:39] + "…",
-            *(_number(row["estimate"]), _p_value(row["neg_log10_p"]), _number(row["p_adjusted"], ".2g")),
-            "yes" if row["selected"] else "no",
-        )
-        for row in found["best"][:most]
-    ]
-    table = aligned([("feature", "estimate", "p", "adjusted", "selected"), *rows]) if rows else []
-    return [
-        "",
-        f"{name}, {test}: {found['selected']:,} of {found['tested']:,} features selected" + f" ({facts})" * bool(facts),
-        *(f"  {line}" for line in table),
-    ]
-
-
-def closing_summary(record: Mapping[str, Any]) -> list[str]:
-    series = [
-        (name, test, found) for name, facts in record["responses"].items() for test, found in facts["tests"].items()
-    ]
-    rest = len(series) - _MOST_SERIES
-    if rest > 0:
-        series = sorted(series, key=lambda one: -max((row["neg_log10_p"] for row in one[2]["best"][:1]), default=0))[
-            :_MOST_SERIES
-        ]
-    lines = [line for one in series for line in _series_lines(*one, _BEST if len(series) == 1 else _BEST // 2)]
-    if rest > 0:
-        lines += ["", f"Those are the strongest; run.json has the other {rest:,} pairs of response and test."]
-    rows = []
-    for name in dict.fromkeys(one[0] for one in series):
-        comparison = record["responses"][name]["comparison"]
-        for test, found in comparison.items():
-            measures = (found[key] for key in ("rejection_rate", "correlation", "agreement"))
-            rows.append((name, test, f"{found['seconds']:.3g} s", *(_number(value, ".4f") for value in measures)))
-        for found in list(comparison.values())[:1]:
-            rows.append(
-                (name, "lrt", f"{found['lrt_seconds']:.3g} s", _number(found["lrt_rejection_rate"], ".4f"), "", "")
-            )
-    if rows:
-        header = ("response", "test", "task time", "rejection rate", "correlation of p", "agreement at 5%")
-        lines += ["", "Compared with the LRT:", *(f"  {line}" for line in aligned([header, *rows], left=2))]
-    return [*lines, ""]

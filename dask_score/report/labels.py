@@ -37,7 +37,7 @@ LAYOUTS = (
 class Point:
     x: float
     y: float
-    rank: int  # its row in the table of the best features, from 1
+    rank: int  # its row in the table of the best features, from 1; 0 if it has none
     name: str
     selected: bool
 
@@ -49,10 +49,12 @@ class Label:
     offset: tuple[int, int]
 
 
-def place_labels(points: Sequence[Point], layout: Layout, threshold: float | None) -> list[Label]:
-    """Label the selected points, best first, or the best three if none is selected. Skip those without room."""
-    wanted = [point for point in points if point.selected][: layout.labels] or points[:3]
-    taken = [_box(point, layout, -_DOT, _DOT, 0, _DOT) for point in points]
+def place_labels(
+    wanted: Sequence[Point], points: Sequence[Point], layout: Layout, threshold: float | None
+) -> list[Label]:
+    """Label the wanted points, best first, clear of the other points. Skip those without room."""
+    wanted = wanted[: layout.labels]
+    taken = [_box(point, layout, -_DOT, _DOT, 0, _DOT) for point in (*points, *wanted)]
     if threshold is not None:
         taken.append([(1 - threshold) * HEIGHT] * 2 + [-np.inf, np.inf] * 2)
     labels = []
@@ -82,11 +84,14 @@ def shorten(name: str, columns: int) -> str:
 
 
 def _columns(text: str) -> float:
+    return sum(map(_letter_columns, text))
+
+
+def _letter_columns(letter: str) -> float:
     # Scripts beyond Latin, Greek and Cyrillic come from fallback fonts, whose letters are wider.
-    return sum(
-        1 if letter < "\u0530" or letter == "…" else 2.1 if unicodedata.east_asian_width(letter) in "WF" else 1.5
-        for letter in text
-    )
+    if letter < "\u0530" or letter == "…":
+        return 1
+    return 2.1 if unicodedata.east_asian_width(letter) in "WF" else 1.5
 
 
 def _box(point: Point, layout: Layout, left: float, right: float, down: float, half_height: float) -> list[float]:

@@ -4,30 +4,38 @@ from __future__ import annotations
 
 import base64
 import hashlib
+import itertools
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 import yaml
 from markupsafe import Markup
 
+from dask_score.output import effects
 from dask_score.report import labels, marks, plots, wording
 from dask_score.report.results import Results
 from dask_score.report.series import TAIL, summarise
+from dask_score.report.stepwise import describe_search
 from dask_score.storage import Location, redact
 
 MOST_DETAILED = 12  # responses
 DETAIL_BYTES = 1_600_000
 MOST_IN_OVERVIEW = 1000
+_MOST_ANNOTATIONS = 10
+_MOST_STEPS = 300
 _JOB_CHARACTERS = 30_000
 _TEMPLATES = Path(__file__).parent / "templates"
 
 
 @dataclass(frozen=True)
-class Response:
+class ResponseEntry:
     name: str
     anchor: str
     facts: Mapping[str, Any]  # its entry in run.json
@@ -38,8 +46,8 @@ class Response:
 
     @property
     def strength(self) -> float:
-        """The −log₁₀ p of the best feature under the job's first test."""
-        return max((row["neg_log10_p"] or 0 for row in self.first_test["best"]), default=-1)
+        """The −log₁₀ p of the best feature under its first test."""
+        return max((row["neg_log10_p"] or 0 for row in self.first_test["best"][:1]), default=-1)
 
     @property
     def has_selection(self) -> bool:
@@ -50,13 +58,18 @@ def write_report(output: Location) -> Location:
     """Write report.html into a finished run's folder, from its run.json and results.parquet."""
     run = json.loads((output / "run.json").read())
     templates = _templates()
-    responses = [Response(name, f"response-{i}", facts) for i, (name, facts) in enumerate(run["responses"].items(), 1)]
+    responses = [
+        ResponseEntry(name, f"response-{i}", facts) for i, (name, facts) in enumerate(run["responses"].items(), 1)
+    ]
     strongest = sorted(responses, key=lambda response: -response.strength)
     sections = _sections(output, run, strongest, templates.get_template("response.html"))
     script = (_TEMPLATES / "report.js").read_text(encoding="utf-8")
     page = templates.get_template("report.html").render(
         run=run,
         responses=responses,
+        tests=list(dict.fromkeys(test for response in responses for test in response.facts["tests"])),
+        paths=(run["job"].get("features") or {}).get("path") or [],
+        skipped=[f"{name}: {reason}" for name, reason in (run.get("skipped_responses") or {}).items()],
         listed=responses if len(sections) == len(responses) else strongest[:MOST_IN_OVERVIEW],
         sections=sections,
         rule=wording.selection_rule(run["selection"]),
@@ -71,7 +84,7 @@ def write_report(output: Location) -> Location:
 
 
 def _sections(
-    output: Location, run: Mapping[str, Any], strongest: list[Response], template: jinja2.Template
+    output: Location, run: Mapping[str, Any], strongest: list[ResponseEntry], template: jinja2.Template
 ) -> dict[str, Markup]:
     """The detail of the strongest responses, by name, until the page is full."""
     table = output / "results.parquet" / "part-0.parquet"
@@ -80,7 +93,7 @@ def _sections(
     with table.open() as file:
         results = Results(table, file, run)
         for response in strongest[:MOST_DETAILED]:
-            section = template.render(response=response, **_draw(response, results))
+            section = template.render(response=response, **_draw(response, results, run["selection"]))
             size += len(section.encode(errors="replace"))
             if sections and size > DETAIL_BYTES:
                 break
@@ -88,27 +101,55 @@ def _sections(
     return sections
 
 
-def _draw(response: Response, results: Results) -> dict[str, Any]:
+def _draw(response: ResponseEntry, results: Results, selection: Mapping[str, Any]) -> dict[str, Any]:
     """The plots of each test, and of each comparison. One test is in memory at a time, beside the LRT's p-values."""
-    tests = response.facts["tests"]
+    facts = response.facts
     drawn, comparisons = {}, {}
     lrt_p_value = None
-    for name in sorted(tests, key=lambda name: name != "lrt"):
-        series = summarise(results.column(response.name, name, "neg_log10_p"), tests[name])
+    for name in sorted(facts["tests"], key=lambda name: name != "lrt"):
+        test, column = facts["tests"][name], partial(results.column, response.name, name)
+        fixed = _fixed_threshold(selection, test["tested"])
+        series = summarise(
+            column("neg_log10_p"), column("selected", bool), test["threshold"] if fixed is None else fixed
+        )
         if not series.tested:
             continue
-        best = [{**row, "feature": wording.printable(row["feature"])} for row in tests[name]["best"]]
+        rows = np.searchsorted(results.feature_index, [row["feature_index"] for row in test["best"]])
+        best = plots.Best(rows, [wording.printable(row["feature"]) for row in test["best"]])
+        if results.genome is None:
+            manhattan = plots.manhattan(series, best, results.feature_index)
+        else:
+            manhattan = plots.genome_manhattan(series, best, results.genome, results.names)
+        estimate = column("estimate")
         drawn[name] = {
-            "manhattan": plots.manhattan(series, best, results.feature_index),
+            "manhattan": manhattan,
+            "fixed_threshold": fixed,
             "qq": plots.qq(series, best),
-            "volcano": plots.volcano(series, best, results.column(response.name, name, "estimate"), name),
+            "volcano": plots.volcano(series, best, estimate, name),
+            "lacks_estimates": np.count_nonzero(np.isfinite(estimate)) < series.tested,
             "histogram": plots.histogram(series),
+            "effects": effects.best_effects(facts, name),
         }
         if name == "lrt":
             lrt_p_value = series.p_value
-        elif lrt_p_value is not None and name in response.facts["comparison"]:
+        elif lrt_p_value is not None and name in facts["comparison"]:
             comparisons[name] = plots.comparison(series.p_value, lrt_p_value, name)
-    return {"drawn": drawn, "comparisons": comparisons}
+    return {
+        "drawn": drawn,
+        "comparisons": comparisons,
+        "search": describe_search(facts) if facts.get("stepwise") else None,
+        "effect_name": effects.effect_name(facts),
+        "annotations": dict(itertools.islice(results.annotations.items(), _MOST_ANNOTATIONS)),
+        "by_genome": results.genome is not None,
+    }
+
+
+def _fixed_threshold(selection: Mapping[str, Any], tested: int) -> float | None:
+    """The −log₁₀ p that a feature needs, where that does not depend on the other features' p-values."""
+    if selection["alpha"] is None or selection["adjust"] not in ("none", "bonferroni") or not tested:
+        return None
+    comparisons = tested if selection["adjust"] == "bonferroni" else 1
+    return math.log10(comparisons) - math.log10(selection["alpha"])
 
 
 def _job_text(job: Mapping[str, Any]) -> str:
@@ -136,9 +177,12 @@ def _templates() -> jinja2.Environment:
     )
     templates.filters.update(
         adjusted_p_value=wording.adjusted_p_value,
+        annotation=wording.annotation,
         byte_size=wording.byte_size,
         counted=wording.count,
         duration=wording.duration,
+        effect=wording.effect,
+        family=wording.family,
         file_name=wording.file_name,
         fixed=wording.fixed,
         moment=wording.moment,
@@ -146,10 +190,14 @@ def _templates() -> jinja2.Environment:
         p_value=wording.p_value,
         percent=wording.percent,
         printable=wording.printable,
+        sentence_case=wording.sentence_case,
     )
     templates.globals.update(
+        DETAILS=wording.DETAILS,
         ESTIMATES=wording.ESTIMATES,
         HEIGHT=labels.HEIGHT,
+        MOST_STEPS=_MOST_STEPS,
+        SEARCH_CAUTION=effects.SEARCH_CAUTION,
         STATUSES=wording.STATUSES,
         TAIL=TAIL,
         TESTS=wording.TESTS,

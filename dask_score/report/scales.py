@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from dask_score.report.labels import LAYOUTS
 from dask_score.report.wording import tick_label
 
 KNEE = 10.0  # of −log₁₀ p; above it, the axis of a run with very small p-values is logarithmic
 _LINEAR_UP_TO = 60.0
 _SHARE_BELOW_KNEE = 0.45
 _LETTER_ON_PHONE = 0.032  # as a share of a plot's width
+_LETTER_PIXELS = 6.4
+_MOST_SECTION_NAMES = 200
+_RATIO_FACTORS = [(1.1, (1, 1.5, 2, 3, 5, 7)), (2, (1, 2, 5)), (math.inf, (1,))]  # up to so many decades
+_LARGEST_SLOPE = 100.0  # that gets a tick as a ratio
 
 
 @dataclass(frozen=True)
@@ -22,10 +28,14 @@ class Scale:
     title: str
     place: Callable[[Any], Any]
     tick_values: list[float]
+    tick_names: list[str] | None = None  # by default, the values themselves
+    # In place of ticks: for each layout, the places and names of the sections that it has room to name.
+    section_names: dict[str, list[tuple[float, str]]] = field(default_factory=dict)
 
     @property
     def ticks(self) -> list[tuple[float, str]]:
-        return [(float(self.place(value)), tick_label(value)) for value in self.tick_values]
+        names = self.tick_names or map(tick_label, self.tick_values)
+        return [(float(self.place(value)), name) for value, name in zip(self.tick_values, names, strict=True)]
 
 
 def round_step(least: float) -> float:
@@ -39,6 +49,38 @@ def linear(title: str, low: float, high: float, *, steps: float = 5, least_step:
     multiples = range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)
     stretch = 1 / (high - low)
     return Scale(title, lambda value: (value - low) * stretch, [multiple * step for multiple in multiples])
+
+
+def sections(title: str, names: Sequence[str], edges: np.ndarray) -> Scale:
+    """Stretches side by side, such as chromosomes. The longest get their names first."""
+    middles = (edges[:-1] + edges[1:]) / (2 * edges[-1])
+    longest = np.argsort(-np.diff(edges), kind="stable")[:_MOST_SECTION_NAMES].tolist()
+    named = {}
+    for layout in LAYOUTS:
+        shown: list[tuple[float, str]] = []
+        for section in longest:
+            place, name = float(middles[section]), names[section]
+            needed = [(len(name) + len(other)) * _LETTER_PIXELS / 2 + 3 for _, other in shown]
+            apart = [abs(place - other) * layout.widths[0] for other, _ in shown]
+            if all(map(operator.ge, apart, needed)):
+                shown.append((place, name))
+        named[layout.name] = sorted(shown)
+    return Scale(title, lambda value: value * (1 / edges[-1]), [], section_names=named)
+
+
+def ratios(low: float, high: float) -> Scale:
+    """An axis of slopes, whose ticks are round values of their exponential."""
+    scale = linear("", low, high)
+    first, last = max(low, -_LARGEST_SLOPE), min(high, _LARGEST_SLOPE)
+    decades = (last - first) / math.log(10)
+    if decades < 0.7:
+        values = linear("", math.exp(first), math.exp(last)).tick_values
+    else:
+        step = math.ceil((high - low) / math.log(10) / 5)
+        factors = next(factors for most, factors in _RATIO_FACTORS if decades < most)
+        values = [factor * 10.0**power for power in range(-50, 50) if power % step == 0 for factor in factors]
+    values = [value for value in values if value > 0 and first <= math.log(value) <= last]
+    return replace(scale, tick_values=list(map(math.log, values)), tick_names=list(map(tick_label, values)))
 
 
 def significance(largest: float) -> Scale:

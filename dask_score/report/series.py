@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -24,23 +22,26 @@ class Series:
     at_least: np.ndarray  # (LEVELS + 1,) how many features reach each level of height
     histogram: np.ndarray  # (HISTOGRAM_BINS,) counts of p-values in equal bins
     tail: np.ndarray  # the rows of the best features, best first
-    selected: int  # the selected features are the best ones
-    threshold: float | None  # the height of the weakest of them
+    selected: np.ndarray  # (features,) booleans
+    threshold: float | None  # the height of the line that the selected features reach
 
     @property
     def tested(self) -> int:
         return int(self.at_least[0])
 
 
-def summarise(neg_log10_p: np.ndarray, test: Mapping[str, Any]) -> Series:
+def summarise(neg_log10_p: np.ndarray, selected: np.ndarray, threshold: float | None) -> Series:
     features = len(neg_log10_p)
     largest = float(np.fmax.reduce(neg_log10_p, initial=0))
     if math.isinf(largest):  # a perfect fit: draw it at the top
         largest = 1.05 * float(np.max(neg_log10_p, where=np.isfinite(neg_log10_p), initial=scales.KNEE))
         neg_log10_p = np.minimum(neg_log10_p, largest)
+    if threshold is not None and math.isinf(threshold):
+        threshold = largest
     # The QQ plot shares the scale, and its band ends near log₁₀(40 × features).
-    scale = scales.significance(max(largest, math.log10(40 * features)))
-    height, p_value = np.empty((2, features), dtype=np.float32)
+    scale = scales.significance(max(largest, math.log10(40 * features), threshold or 0))
+    height = np.empty(features, dtype=np.float32)
+    p_value = np.empty(features, dtype=np.float32)
     levels = np.zeros(LEVELS + 2, dtype=np.int64)
     histogram = np.zeros(HISTOGRAM_BINS + 2, dtype=np.int64)
     for piece in marks.pieces(features):
@@ -52,9 +53,9 @@ def summarise(neg_log10_p: np.ndarray, test: Mapping[str, Any]) -> Series:
         histogram += np.bincount(bins, minlength=len(histogram))
     histogram[HISTOGRAM_BINS - 1] += histogram[HISTOGRAM_BINS]  # p = 1 belongs to the last bin
     at_least = np.cumsum(levels[LEVELS::-1])[::-1]
-    threshold = None if test["threshold"] is None else min(float(scale.place(test["threshold"])), 1)
+    line = None if threshold is None else float(scale.place(threshold))
     tail = _best_rows(neg_log10_p, height, at_least)
-    return Series(scale, height, p_value, at_least, histogram[:HISTOGRAM_BINS], tail, test["selected"], threshold)
+    return Series(scale, height, p_value, at_least, histogram[:HISTOGRAM_BINS], tail, selected, line)
 
 
 def _best_rows(neg_log10_p: np.ndarray, height: np.ndarray, at_least: np.ndarray) -> np.ndarray:

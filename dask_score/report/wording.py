@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
 
+from dask_score.output.effects import Effect
 from dask_score.storage import redact
 
 NOTHING = "–"
@@ -33,6 +34,25 @@ STATUSES = {
     "non_finite": "not tested: it has infinite values",
     "too_few": "not tested: it is observed in too few samples",
     "not_converged": "not tested: its fit did not converge",
+    "too_many_levels": "not tested: it has too many levels",
+}
+_FAMILIES = {
+    "cox": "Cox",
+    "poisson": "Poisson",
+    "gaussian": "Gaussian",
+    "weibull": "Weibull",
+    "inverse_gaussian": "inverse Gaussian",
+    "quasi_binomial": "quasi-binomial",
+    "quasi_poisson": "quasi-Poisson",
+    "truncated_poisson": "truncated Poisson",
+    "zero_inflated_poisson": "zero-inflated Poisson",
+}
+# The columns that `select.details` adds for a binomial response.
+DETAILS = {
+    "mean_event": "Mean, event",
+    "mean_other": "Mean, other",
+    "nonzero_event": "Non-zero, event",
+    "nonzero_other": "Non-zero, other",
 }
 _RULES = {
     "bh": "a false discovery rate of {} (Benjamini–Hochberg)",
@@ -46,10 +66,38 @@ _INVISIBLE = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\ud
 
 def selection_rule(selection: Mapping[str, Any]) -> str:
     alpha, top_k = selection["alpha"], selection["top_k"]
+    most = "n / log n" if isinstance(top_k, str) else count(top_k or 0)
     if alpha is None:
-        return f"The selection is the best {count(top_k)} by p-value, significant or not."
-    rule = _RULES[selection["adjust"]].format(f"{alpha * 100:g}%" if alpha >= 0.001 else number(alpha))
-    return f"Features are selected at {rule}" + ("." if top_k is None else f", up to the best {count(top_k)}.")
+        rule = f"The selection is the best {most} by p-value, significant or not."
+    else:
+        level = _RULES[selection["adjust"]].format(f"{alpha * 100:g}%" if alpha >= 0.001 else number(alpha))
+        limit = "" if top_k is None else f", up to the best {most}"
+        rule = f"Features are selected at {level}{limit}."
+    direction = selection.get("direction", "both")
+    return rule if direction == "both" else f"{rule} Only features with a {direction} estimate are selected."
+
+
+def family(name: str) -> str:
+    return _FAMILIES.get(name, name.replace("_", " "))
+
+
+def sentence_case(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def effect(found: Effect | None) -> str:
+    return NOTHING if found is None else _typeset(str(found))
+
+
+def annotation(value: Any) -> str:
+    if isinstance(value, float):
+        return number(value, 4)
+    return NOTHING if value is None else printable(value, 60)
+
+
+def _typeset(text: str) -> str:
+    """Short exponents, and a proper minus sign."""
+    return re.sub(r"e\+?(-?)0*", r"e\1", text).replace("-", "−")
 
 
 def file_name(path: str) -> str:
@@ -65,7 +113,9 @@ def printable(text: object, most: int = 160) -> str:
 
 
 def count(value: int, noun: str = "") -> str:
-    return f"{value:,} {noun}{'' if value == 1 else 's'}" if noun else f"{value:,}"
+    if not noun:
+        return f"{value:,}"
+    return f"1 {noun}" if value == 1 else f"{value:,} {noun}s"
 
 
 def number(value: Any, digits: int = 3) -> str:
@@ -74,7 +124,7 @@ def number(value: Any, digits: int = 3) -> str:
     if value is None or math.isnan(value):
         return NOTHING
     text = f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e7 else f"{value + 0.0:.{digits}g}"
-    return re.sub(r"e\+?(-?)0*", r"e\1", text).replace("-", "−")
+    return _typeset(text)
 
 
 def fixed(value: float | None, decimals: int = 2) -> str:
@@ -87,7 +137,11 @@ def percent(share: float | None) -> str:
     if share is None:
         return NOTHING
     # Rounding must not turn "nearly all" into "all", nor "a few" into "none".
-    return "< 0.01%" if 0 < share < 1e-4 else "> 99.99%" if 0.9999 < share < 1 else f"{round(share * 100, 2):g}%"
+    if 0 < share < 1e-4:
+        return "< 0.01%"
+    if 0.9999 < share < 1:
+        return "> 99.99%"
+    return f"{round(share * 100, 2):g}%"
 
 
 def p_value(neg_log10_p: float | None) -> str:
@@ -104,7 +158,9 @@ def p_value(neg_log10_p: float | None) -> str:
 
 
 def adjusted_p_value(value: float | None) -> str:
-    return NOTHING if value is None else "< 1e−300" if value < 1e-300 else p_value(-math.log10(value))
+    if value is None:
+        return NOTHING
+    return "< 1e−300" if value < 1e-300 else p_value(-math.log10(value))
 
 
 def tick_label(value: float) -> str:

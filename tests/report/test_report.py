@@ -15,7 +15,11 @@ from dask_score.errors import InputError
 from dask_score.report import labels, marks, page, plots, scales, wording, write_report
 from dask_score.report.series import TAIL, summarise
 
-NOTHING_SELECTED = {"selected": 0, "threshold": None}
+NO_TABLE = plots.Best(np.array([], int), [])
+
+
+def unselected(evidence):
+    return summarise(evidence, np.zeros(len(evidence), bool), None)
 
 
 def vertices(path):
@@ -74,13 +78,13 @@ def test_the_summary_agrees_with_a_full_sort():
     evidence = -np.log10(p)
     evidence[[70, 50, 60]] = 3000 + 1e-9, 3000, 3000
     p[[50, 60, 70]] = 0
-    series = summarise(evidence, NOTHING_SELECTED)
+    series = unselected(evidence)
     order = np.argsort(-evidence, kind="stable")
     assert series.tested == np.count_nonzero(~np.isnan(p))
     np.testing.assert_array_equal(series.tail, order[:TAIL])
     np.testing.assert_allclose(series.histogram, np.histogram(p, 20, (0, 1))[0], atol=1)
 
-    plot = plots.qq(series, [])
+    plot = plots.qq(series, NO_TABLE)
     x, y = vertices(plot.layers["dots"])
     rank = (series.tested + 1) / 10 ** (x / plot.x.place(1))
     exact = plot.y.place(evidence[order[np.clip(np.rint(rank).astype(int), 1, series.tested) - 1]])
@@ -89,7 +93,7 @@ def test_the_summary_agrees_with_a_full_sort():
 
 
 def test_the_band_holds_95_percent_of_the_smallest_p_value():
-    plot = plots.qq(summarise(-np.log10(np.linspace(0.001, 1, 1000)), NOTHING_SELECTED), [])
+    plot = plots.qq(unselected(-np.log10(np.linspace(0.001, 1, 1000))), NO_TABLE)
     x, y = vertices(plot.layers["band"])
     smallest = 1 - np.array([0.025, 0.975]) ** (1 / 1000)
     assert y[x == x.max()] == pytest.approx(plot.y.place(-np.log10(smallest)), abs=1e-3)
@@ -98,22 +102,22 @@ def test_the_band_holds_95_percent_of_the_smallest_p_value():
 def test_equal_p_values_keep_the_tail_bounded_and_in_order():
     evidence = np.full(50_000, 2.0)
     evidence[-1] = 5
-    assert summarise(evidence, NOTHING_SELECTED).tail.tolist() == [49_999, *range(TAIL - 1)]
+    assert unselected(evidence).tail.tolist() == [49_999, *range(TAIL - 1)]
 
 
 def test_thinning_keeps_a_lone_outlier_of_the_bulk():
     evidence = np.random.default_rng(2).exponential(0.43, 200_000)
     estimate = np.full(len(evidence), 0.1)
     evidence[123_457], estimate[123_457] = 0.5, -2
-    plot = plots.volcano(summarise(evidence, NOTHING_SELECTED), [], estimate, "lrt")
+    plot = plots.volcano(unselected(evidence), NO_TABLE, estimate, "lrt")
     x, y = vertices(plot.layers["dots"])
     assert (x.min(), y[x.argmin()]) == pytest.approx((plot.x.place(-2), plot.y.place(0.5)), abs=0.005)
 
 
 def test_selected_features_beyond_the_tail_are_coloured():
     evidence = np.random.default_rng(3).uniform(0, 20, 50_000)
-    series = summarise(evidence, {"selected": int(np.sum(evidence >= 5)), "threshold": 5})
-    layers = plots.manhattan(series, [], np.arange(50_000.0)).layers
+    series = summarise(evidence, evidence >= 5, 5)
+    layers = plots.manhattan(series, NO_TABLE, np.arange(50_000.0)).layers
     assert vertices(layers["dots"])[1].max() == pytest.approx(series.scale.place(5), abs=0.015)
     assert vertices(layers["dots selected"])[1].max() == pytest.approx(series.scale.place(20), abs=0.005)
 

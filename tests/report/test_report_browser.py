@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from report_outputs import AWKWARD_NAMES, report_of, z_scores
+from report_outputs import AWKWARD_NAMES, genome_scan, report_of, searched, z_scores
 
 pytestmark = pytest.mark.browser
 playwright = pytest.importorskip("playwright.sync_api")
@@ -42,6 +42,15 @@ def report(tmp_path_factory):
     return folder / "report.html"
 
 
+@pytest.fixture(scope="module")
+def genome_report(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("genome")
+    z, annotations, _ = genome_scan()
+    facts = {"ratio": "odds ratio", "stepwise": searched()}
+    report_of(folder, {"y": {"score": z}}, annotations=annotations, choose=lambda z: abs(z) > 4.1, facts=facts)
+    return folder / "report.html"
+
+
 @contextmanager
 def opened(browser, report, width=1280, **options):
     """The page, which must log nothing and request nothing but itself."""
@@ -73,11 +82,11 @@ def test_the_table_sorts(browser, report):
         best = page.locator(".best").first
         for descending in (True, False):
             best.get_by_role("button", name="One-step slope").click()
-            *slopes, missing = column(best, 5)
+            *slopes, missing = column(best, 6)
             values = [float(slope.replace("−", "-").replace(",", "")) for slope in slopes]
             assert values == sorted(values, reverse=descending)
             assert missing == "–"
-        best.get_by_role("button", name="Position").click()
+        best.get_by_role("button", name="Index").click()
         positions = [int(position.replace(",", "")) for position in column(best, 9)]
         assert positions == sorted(positions)
         best.get_by_role("button", name="Feature").click()
@@ -123,10 +132,11 @@ def test_a_dot_has_a_tooltip(browser, report, width, touch):
 
 
 @pytest.mark.parametrize("width", [320, 375, 700, 820, 1100, 1600])
-def test_text_neither_collides_nor_leaves_the_page(browser, report, width):
-    with opened(browser, report, width) as page:
+@pytest.mark.parametrize(("kind", "fewest_labels"), [("report", 3), ("genome_report", 1)])
+def test_text_neither_collides_nor_leaves_the_page(browser, request, kind, fewest_labels, width):
+    with opened(browser, request.getfixturevalue(kind), width) as page:
         assert page.evaluate("document.documentElement.scrollWidth") <= width
-        assert page.locator(".manhattan").first.locator(".labels text:visible").count() >= 3
+        assert page.locator(".manhattan").first.locator(".labels text:visible").count() >= fewest_labels
         for boxes in page.locator("figure").evaluate_all(TEXT_BOXES):
             assert all(box["left"] >= 0 and box["right"] <= width for box in boxes)
             for a, b in combinations(boxes, 2):

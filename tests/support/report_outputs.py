@@ -32,24 +32,29 @@ def z_scores(features, planted=(), seed=0):
     return z
 
 
-def write_run(folder, responses, *, names=None, index=None, estimate=None, **changes):
-    """Write run.json and results.parquet. `responses` maps names to tests to z-scores; `names` name the best."""
+def write_run(
+    folder, responses, *, names=None, index=None, estimate=None, annotations=None, choose=None, facts=(), **changes
+):
+    """Write run.json and results.parquet. `responses` maps names to tests to z-scores; `names` name the best.
+
+    `choose` marks the selected z-scores, in place of Benjamini and Hochberg. `facts` are added to each response.
+    """
     output = Location(str(folder))
-    described = {}
+    described, more_facts = {}, dict(facts)
     with (output / "results.parquet" / "part-0.parquet").writing() as file:
         writer = None
         for response, tests in responses.items():
-            described[response] = facts = _response()
+            described[response] = facts = _response() | more_facts
             for test, z in tests.items():
                 columns = {
                     "feature_index": np.arange(len(z)) if index is None else index,
                     "estimate": z / 30 if estimate is None else estimate,
                     "neg_log10_p": np.abs((log_ndtr(-np.abs(z)) + np.log(2)) / np.log(10)),
                 }
-                table = pa.table(columns)
+                facts["tests"][test] = _test(z, columns, names or [], annotations or {}, choose)
+                table = pa.table(columns | ({"status": ["ok"] * len(z), **annotations} if annotations else {}))
                 writer = writer or pq.ParquetWriter(file, table.schema, use_dictionary=False)
                 writer.write_table(table, row_group_size=ROW_GROUP)
-                facts["tests"][test] = _test(z, columns, names or [])
                 if "lrt" in tests and test != "lrt":
                     facts["comparison"][test] = {
                         "correlation": 0.99912, "agreement": 0.9985, "rejection_rate": 0.051,
@@ -124,12 +129,17 @@ def _response():
     }  # fmt: skip
 
 
-def _test(z, columns, names):
+def _test(z, columns, names, annotations, choose):
     evidence = columns["neg_log10_p"]
     tested = int(np.count_nonzero(~np.isnan(evidence)))
     order = np.argsort(-evidence, kind="stable")[:tested]
     adjusted = np.minimum.accumulate((10 ** -evidence[order] * tested / np.arange(1, tested + 1))[::-1])[::-1]
-    selected = int(np.count_nonzero(adjusted <= 0.05))
+    chosen = columns["selected"] = np.isin(np.arange(len(z)), order[adjusted <= 0.05]) if choose is None else choose(z)
+    selected = int(np.count_nonzero(chosen))
+    selected_first = np.argsort(~chosen[order], kind="stable")
+    order, adjusted = order[selected_first], adjusted[selected_first]
+    if annotations:
+        columns["feature"] = [f"x{index}" for index in columns["feature_index"]]
     best = [
         {
             "feature": names[rank] if rank < len(names) else f"x{columns['feature_index'][row]}",
@@ -143,6 +153,7 @@ def _test(z, columns, names):
             "p_adjusted": adjusted[rank],
             "selected": rank < selected,
             "status": "ok",
+            **{name: values[row] for name, values in annotations.items()},
         }
         for rank, row in enumerate(order[:100])
     ]
@@ -155,3 +166,42 @@ def _test(z, columns, names):
         "rejection_rate": np.mean(evidence[order] > -np.log10(0.05)) if tested else None,
         "best": best,
     }
+
+
+def genome_scan(features=6000):
+    """Z-scores and annotations in the order X, 22, 21, ..., with a wide peak on 6 and narrow ones on 2 and X."""
+    random = np.random.default_rng(5)
+    names = np.array([*map(str, range(1, 23)), "X"])
+    lengths = np.append(np.linspace(250e6, 50e6, 22), 155e6)
+    number = np.sort(random.choice(23, features, p=lengths / lengths.sum()))[::-1]
+    position = (random.random(features) * lengths[number]).astype(int)
+    z = random.normal(size=features).clip(-4, 4)
+    peaks = []
+    for chromosome, count, height in [(5, 150, 15), (1, 6, -8), (22, 4, 7)]:
+        rows = np.flatnonzero(number == chromosome)[:count]
+        position[rows] = 30e6 + 2e4 * np.arange(count)
+        z[rows] = height * (1 - 0.1 * np.abs(np.arange(count) - count // 2) / count)
+        peaks.append(int(rows[count // 2]))
+    return z, {"chromosome": names[number].tolist(), "position": position.tolist()}, peaks
+
+
+def searched():
+    """What run.json holds of a stepwise search."""
+    terms = [("age", 0.4, 0.05, 1, 14.2), ("region", None, None, 7, 9.0), ("<b>bonus", -0.9, 0.2, 1, 5.2)]
+    model = [
+        {
+            "response": "y", "rank": rank, "feature": name, "feature_index": rank, "statistic": 4.6 * evidence,
+            "df": df, "neg_log10_p": evidence, "estimate": estimate, "std_error": error,
+        }
+        for rank, (name, estimate, error, df, evidence) in enumerate(terms, start=1)
+    ]  # fmt: skip
+    moves = [("add", "proxy", 80.0), ("add", "age", 16.0), ("add", "region", 8.1), ("add", "<b>bonus", 5.3)]
+    steps = [
+        {
+            "run": 1, "action": action, "feature": name, "feature_index": 0, "neg_log10_p": evidence,
+            "candidates": 500, "remaining": 9, "stand_in_count": 0, "stand_ins": [],
+        }
+        for action, name, evidence in [*moves, ("remove", "proxy", 0.4)]
+    ]  # fmt: skip
+    steps[1] |= {"stand_in_count": 12, "stand_ins": [{"feature": f"tenure{i}", "neg_log10_p": 12.0} for i in range(10)]}
+    return {"alpha": 1e-4, "runs": 2, "max_features": 100, "model": model, "steps": steps}
