@@ -45,6 +45,7 @@ TABLE = Format("a table", lambda _: True, "dask_score.sources.tables.input:open_
 # The first that recognises a path opens it. Those known by name come first, and a kind of Zarr before plain Zarr.
 FORMATS = (
     Format("a NumPy file", named(".npy"), "dask_score.sources.npy:NpyInput", keys=("transpose", "names")),
+    Format("an .h5ad file", named(".h5ad", ".h5mu"), "dask_score.sources.anndata.hdf5:Hdf5Input", keys=_MATRIX_KEYS),
     Format("a PLINK file", named(".bed", ".pgen"), f"{_GENOTYPES}.input:open_plink", takes_several_paths=True),
     Format("a .fam file", named(".fam"), f"{_GENOTYPES}.input:FamInput"),
     Format("VCF or BGEN", named(*_UNREAD_GENOTYPES), f"{_GENOTYPES}.paths:refuse_unread", takes_several_paths=True),

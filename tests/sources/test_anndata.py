@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from opening import names_of, open_input, read_block, read_samples, tiles_of
+from opening import names_of, open_input, read_block, read_samples, store_at, tiles_of
 from scipy import sparse
 
 from dask_score.errors import InputError
@@ -27,7 +27,7 @@ OBS = {
 }
 
 
-@pytest.fixture(scope="module", params=[2, 3])
+@pytest.fixture(scope="module", params=[2, 3, "h5ad", "gzip"])
 def store(tmp_path_factory, request):
     types = {"kind": "category", "dose": "category", "count": "Int64", "sick": "boolean"}
     data = anndata.AnnData(
@@ -39,7 +39,10 @@ def store(tmp_path_factory, request):
     )
     data.raw = data[:, 4:9].copy()
     path = tmp_path_factory.mktemp("anndata")
-    if hasattr(anndata.settings, "zarr_write_format"):
+    if isinstance(request.param, str):
+        path /= "cells.h5ad"
+        data.write_h5ad(path, compression="gzip" if request.param == "gzip" else None)
+    elif hasattr(anndata.settings, "zarr_write_format"):
         with anndata.settings.override(zarr_write_format=request.param):
             data.write_zarr(path)
     elif request.param == 3:
@@ -76,7 +79,7 @@ def test_other_columns_and_matrices(store):
 
 
 def test_obs_gives_the_samples(store):
-    samples = open_zarr_samples(Location(str(store)))
+    samples = open_zarr_samples(store_at(store))
     assert read_samples(samples, ["_index", *OBS]) == {"_index": CELLS, **OBS}
     assert read_samples(samples, ["kind", "count"], range(5, 8)) == {"kind": ["a", None, "b"], "count": [None, 3, 0]}
     assert str(samples.schema.field("dose").type).startswith("dictionary")

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from dask_score.job import config
+from dask_score.sources.anndata.hdf5 import open_hdf5_root
 from dask_score.sources.inputs import open_inputs
 from dask_score.sources.zarr.store import open_zarr
 from dask_score.storage import Location
@@ -31,10 +32,15 @@ def open_job(folder, features, samples=None, responses=("y",), covariates=(), ho
     return open_inputs(job, Location(str(folder)), Location(str(folder / "staging")), hold_bytes)
 
 
+def store_at(path, options=None):
+    location = Location(str(path), options or {})
+    return open_hdf5_root(location) if location.name.endswith(".h5ad") else location
+
+
 def open_input(path, options=None, reserved=(), **keys):
     spec = config.Features(path=[str(path)], **keys)
     files = [Location(name) if name else None for name in (spec.names, spec.id)]
-    return open_zarr(Location(str(path), options or {}), spec, *files, reserved=reserved)
+    return open_zarr(store_at(path, options), spec, *files, reserved=reserved)
 
 
 def tiles_of(features, rows=None, columns=None, wanted=None):

@@ -185,6 +185,8 @@ def _reason(error: Exception) -> str:
 
 
 def open_array(node: Node) -> ZarrArray:
+    if own := node.own_array():
+        return own
     if re.search(r'"(id|name)": "(numcodecs\.)?pickle"', json.dumps(node.document)):
         raise InputError(f"{node.location} holds pickled objects, which could run code. Store numbers or strings.")
     try:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+
+import pyarrow as pa
 
 from dask_score.errors import InputError
 from dask_score.job import config
@@ -12,16 +14,19 @@ from dask_score.sources.columns import Columns
 from dask_score.sources.join import Ids
 from dask_score.sources.protocol import OWN_IDS, Input, InputRequest
 from dask_score.sources.widening import StoredFeatures
-from dask_score.sources.zarr.nodes import open_root
+from dask_score.sources.zarr.inventory import Inventory
+from dask_score.sources.zarr.layout import find_matrix, frame, named_columns
+from dask_score.sources.zarr.nodes import Node, open_root
 from dask_score.sources.zarr.store import ZarrInput, ZarrSamples, open_zarr, open_zarr_samples
+from dask_score.sources.zarr.vectors import open_vector
 from dask_score.storage import Location
 
 
 class StoreInput(Input):
-    def __init__(self, request: InputRequest) -> None:
+    def __init__(self, request: InputRequest, root: Node | None = None) -> None:
         self._request = request
         self._location = request.locations[0]
-        self._root = open_root(self._location)
+        self._root = open_root(root or self._location)
         self._conversion = self._root.conversion
         self.where = str(self._location)
         self.facts = []
@@ -57,6 +62,20 @@ class StoreInput(Input):
         self.facts.append(self._samples.fingerprint(names))
         self.warnings += self._samples.warnings(names, self._request.absent_chunks)
         return self._samples
+
+    def feature_columns(self) -> dict[str, Callable[[], pa.Array]]:
+        spec = self._request.section
+        assert isinstance(spec, config.Features)
+        _, path = find_matrix(self._root, spec.array)
+        table = frame(self._root, path, 0 if spec.transpose else 1)
+        nodes = named_columns(table) if table else {}
+        return {name: partial(self._feature_column, node) for name, node in nodes.items()}
+
+    def _feature_column(self, node: Node) -> pa.Array:
+        inventory = Inventory(self._request.absent_chunks)
+        values = open_vector(node, inventory.open).whole()
+        self.warnings += inventory.warnings
+        return values
 
     def columns_beside(self) -> list[str]:
         try:

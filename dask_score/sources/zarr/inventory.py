@@ -50,6 +50,9 @@ class Inventory:
         self._facts.append(digest(*facts))
 
     def open(self, node: Node) -> ZarrArray:
+        if own := node.own_array():
+            self.note(node.document)
+            return own
         array = open_array(node)
         # A mask without gaps has no chunks, so that is no sign of an unfinished copy. Only `convert` writes them all.
         may_be_bare = node.is_mask and not (node.root and node.root.conversion)

@@ -66,6 +66,14 @@ class Node:
         return "shape" in self.document
 
     @property
+    def format_name(self) -> str:
+        return f"Zarr {self.document.get('zarr_format')}"
+
+    def own_array(self) -> Any:
+        """The `ZarrArray` of a node that is stored in another format, which has no files to list."""
+        return None
+
+    @property
     def encoding(self) -> str | None:
         """What AnnData keeps here, such as "csr_matrix" or "categorical"."""
         kind, version = self.attributes.get("encoding-type"), self.attributes.get("encoding-version")
@@ -142,9 +150,12 @@ class Node:
 
     def _stored_child(self, key: str, name: str) -> Node | None:
         if key not in self._children:
-            node = find_node(self.location / key, self.metadata_file)
+            node = self._find_child(key)
             self._children[key] = node and replace(node, root=self.root or self, path=f"{self.path}/{name}".lstrip("/"))
         return self._children[key]
+
+    def _find_child(self, key: str) -> Node | None:
+        return find_node(self.location / key, self.metadata_file)
 
     def children(self, paths: list[str]) -> list[Node | None]:
         """Like `child`, with all requests at once."""

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -110,6 +111,12 @@ class ZarrSamples(SampleSource):
         pieces = 2 * min(opened.piece_rows, rows) * self.row_bytes(columns)
         decoding = max((array.reading_bytes for array in arrays), default=0)
         return pieces + sum(array.chunk_bytes for array in arrays) + decoding
+
+    def level_order(self, column: str) -> list[Any] | None:
+        if column not in self._nodes or not self._nodes[column].attributes.get("ordered"):
+            return None
+        categories = open_vector(self._nodes[column], open_array).categories
+        return None if categories is None else categories.whole().to_pylist()
 
     def _columns(self, names: tuple[str, ...]) -> _Columns:
         if names not in self._opened:

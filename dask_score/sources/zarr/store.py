@@ -78,7 +78,7 @@ def open_zarr(
     columns = choose_features(every, spec.include, spec.exclude, reserved, location, inventory.warnings)
     inventory.note(spec.transpose, None if columns.kept is None else columns.kept.data)
 
-    kind = f"{'AnnData in ' if is_anndata(root) else ''}Zarr {node.document.get('zarr_format')}"
+    kind = f"{'AnnData in ' if is_anndata(root) else ''}{node.format_name}"
     features: StoredFeatures
     if isinstance(matrix, DenseMatrix):
         features = DenseFeatures(

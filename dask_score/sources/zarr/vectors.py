@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from dask_score.errors import InputError
 from dask_score.sources.zarr.array import Cursor, ZarrArray
-from dask_score.sources.zarr.nodes import Node, find_node
+from dask_score.sources.zarr.nodes import Node
 from dask_score.sources.zarr.values import Unpacking, holds_dates, unpacking
 
 PIECE_ROWS = 2**18
@@ -101,4 +101,4 @@ def _early_categories(node: Node) -> Node | None:
     path = node.attributes.get("categories")
     if not (isinstance(path, str) and path.startswith("__categories/")):
         return None
-    return find_node(node.location.parent / path)
+    return node.root and node.root.child(f"{node.path.rpartition('/')[0]}/{path}")
