@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import errno
-import math
 import tempfile
 import time
 from collections.abc import Iterator
@@ -42,8 +41,7 @@ def _open(job: Job, base: Location, staging: Location) -> Inputs:
 
 def _request(job: Job, inputs: Inputs) -> Request:
     responses = {name: (response.family, response.event) for name, response in inputs.responses.items()}
-    code = job.features.missing_value if math.isnan(inputs.features.missing_code) else inputs.features.missing_code
-    return Request(responses, inputs.covariates, job.tests, job.features.missing, code)
+    return Request(responses, inputs.covariates, job.tests, job.features.missing, inputs.features.missing_code)
 
 
 def _planner(inputs: Inputs, prepared: Prepared, executor: Executor) -> Planner:

@@ -33,7 +33,7 @@ def from_table(request: Request, table: TableInput) -> GroupWriter:
     if spec.names is not None and not spec.transpose:
         raise InputError(f"--names is {spec.names!r}, but a table's header names its features. Leave it out.")
     # The column that labels the table's rows: samples or, with `transpose`, features.
-    option, label = ("--names", spec.names) if spec.transpose else ("--id", spec.id)
+    option, label = ("--names", spec.names) if spec.transpose else ("--id", spec.single_id)
     if label is not None:
         label = table.columns.find(label, option)
     elif len(table.labels) == 1:

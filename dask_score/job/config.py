@@ -178,6 +178,11 @@ class Features(TableOptions):
         return _listed(self.id)
 
     @property
+    def single_id(self) -> str | None:
+        """`id` unless it lists several columns. One name may also stand for a file of IDs."""
+        return self.id if isinstance(self.id, str) else None
+
+    @property
     def missing_codes(self) -> list[float]:
         return _listed(self.missing_value)
 
@@ -207,6 +212,11 @@ class Samples(TableOptions):
     @property
     def id_columns(self) -> list[str]:
         return _listed(self.id)
+
+    @property
+    def single_id(self) -> str | None:
+        """`id` unless it lists several columns. One name may also stand for a file of IDs."""
+        return self.id if isinstance(self.id, str) else None
 
 
 def is_list_of_sections(samples: Any) -> bool:

@@ -100,8 +100,17 @@ class SampleSource(ABC):
         return 0
 
     def level_order(self, column: str) -> list[Any] | None:
-        """The levels of an ordered categorical, lowest first."""
-        return None
+        """The levels of an ordered categorical, lowest first. Some may go unused."""
+        kind = self.schema.field(column).type
+        if not (pa.types.is_dictionary(kind) and kind.ordered):
+            return None
+        read: Any = self.reader(range(1), [column])
+        first = next((read.compute() if hasattr(read, "compute") else read)())
+        return first.column(0).chunk(0).dictionary.to_pylist()
+
+    def is_categorical(self, column: str) -> bool:
+        """Whether the column was stored as a categorical."""
+        return pa.types.is_dictionary(self.schema.field(column).type)
 
     def row_bytes(self, columns: Sequence[str]) -> int:
         return sum(value_bytes(self.schema.field(name).type) for name in columns)

@@ -13,7 +13,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_score.errors import InputError, listing, suggestion
-from dask_score.job import config
 
 
 def folded(name: str) -> str:
@@ -119,32 +118,3 @@ class Columns:
         if len(self.position) < len(self.names):
             repeated = [name for name, count in Counter(self.names).items() if count > 1]
             raise InputError(f"{self.where}: more than one column is named {listing(repeated)}. Rename them.")
-
-
-def choose_model(
-    job: config.Job, columns: Columns, reserved: Collection[str]
-) -> tuple[dict[str, config.Response], list[str]]:
-    """The job's responses and covariates under the samples' own names. An exact name wins over a pattern."""
-    named: dict[str, config.Response] = {}
-    for name, response in job.responses.items():
-        if not columns.is_pattern(name):
-            column = columns.find(name, "responses")
-            if column in named:
-                raise InputError(f"responses: the column {column!r} is given twice. Keep one.")
-            named[column] = response
-    taken = {*reserved, *named}
-    covariates = list(dict.fromkeys(c for name in job.covariates for c in columns.expand(name, "covariates", taken)))
-    if both := [column for column in covariates if column in named]:
-        raise InputError(f"covariates: {listing(both)} is also a response. Remove it from one of the two.")
-
-    responses: dict[str, config.Response] = {}
-    taken = {*reserved, *covariates}
-    for name, response in job.responses.items():
-        for column in columns.expand(name, "responses", taken):
-            model = named.get(column, response)
-            if responses.setdefault(column, model) != model:
-                raise InputError(
-                    f"responses: {column!r} matches {name!r} and a pattern with another family or event. "
-                    "Give that column by its name."
-                )
-    return responses, covariates

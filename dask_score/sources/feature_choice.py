@@ -74,11 +74,20 @@ def choose_features(
     return KeptColumns(every.stored, every.stored_names, None if keep.all() else np.flatnonzero(keep))
 
 
+def named_features(features: KeptColumns, entries: Sequence[str], where: object) -> np.ndarray:
+    """Marks the features that the names and patterns of `features.categorical` stand for."""
+    try:
+        return _Search(features, where, entries).chosen(entries, "features.categorical", np.ones(len(features), bool))
+    except InputError as error:
+        raise InputError(f"{error} Only features count here: covariates go under `samples.categorical`.") from None
+
+
 class _Search:
     """Arrow finds the few columns that the job's entries may name, and `Columns` then decides among those."""
 
     def __init__(self, every: KeptColumns, where: object, entries: Sequence[str]) -> None:
-        self._every, self._where = every, where
+        self._every = every
+        self._where = where
         self.at: dict[str, list[int]] = {}
         exact = pa.array(entries, pa.string())
         for start, names in self._pieces() if entries else ():

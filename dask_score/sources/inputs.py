@@ -1,43 +1,45 @@
-"""Open a job's inputs: its features, and its responses and covariates row for row with them."""
+"""Open a job's inputs: its features, and the columns of its samples row for row with them."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
-from dask_score.errors import InputError
+import numpy as np
+import pyarrow as pa
+
+from dask_score.errors import InputError, as_yaml
 from dask_score.job import config
 from dask_score.sources.annotations.features import with_annotations
 from dask_score.sources.base import FeatureSource, SampleSource
-from dask_score.sources.columns import choose_model
+from dask_score.sources.columns import Columns
 from dask_score.sources.fingerprint import digest
 from dask_score.sources.formats import open_input
 from dask_score.sources.held import TableSamples
-from dask_score.sources.join import Ids, check_order, join_samples, likely_ids
-from dask_score.sources.parquet.samples import READ_COPIES, ParquetSamples
+from dask_score.sources.level_features import features_with_levels
+from dask_score.sources.missing_codes import with_missing_codes
 from dask_score.sources.protocol import Input, InputRequest
-from dask_score.sources.tables.input import load
-from dask_score.sources.tables.staging import stage_samples
-from dask_score.sources.widening import with_stored_codes
+from dask_score.sources.recoding import column_uses
+from dask_score.sources.roles import Roles, choose_roles
+from dask_score.sources.sample_table import SampleTable
+from dask_score.sources.usual_codes import codes_in_features, codes_in_samples
 from dask_score.storage import Location
-
-# Samples in taller row groups than this are rewritten before they are read lazily.
-TALLEST_SAMPLE_GROUP = 2**21
-# So are those whose reader would take more than holding them may, unless it takes less than this.
-_CHEAP_READER_BYTES = 2**24
-# Where the job names no IDs, this many rows are searched for IDs that contradict pairing by position.
-ORDER_CHECK_ROWS = 2**20
 
 
 @dataclass(frozen=True)
 class Inputs:
-    features: FeatureSource
-    samples: SampleSource  # row for row with the features
-    responses: dict[str, config.Response]  # by the samples' own column names, patterns expanded
+    features: FeatureSource  # with its `missing_code` set
+    samples: SampleSource  # row for row with the features; it has every column that is named below
+    responses: dict[str, config.Response]  # by the samples' own column names, in their options too; patterns expanded
     covariates: list[str]
     fingerprint: str  # changes when an input file does, but not when the inputs are moved
     probes: list[Location]  # what every worker must be able to see
     notes: list[str]
     warnings: list[str]
+    weights: str | None = None
+    groups: str | None = None
+    named_responses: frozenset[str] = frozenset()  # not those from a pattern, or from a table of many
 
 
 def open_inputs(job: config.Job, base: Location, staging: Location, hold_bytes: int) -> Inputs:
@@ -45,40 +47,54 @@ def open_inputs(job: config.Job, base: Location, staging: Location, hold_bytes: 
 
     Samples that decode to at most `hold_bytes` are loaded once; larger ones are read by row range.
     """
-    shared = job.samples.path in (None, job.features.path)
-    left = _open(job, job.features, base, staging)
-    right = left if shared else _open(job, job.samples, base, staging)
-    sample_id = right.columns.find(job.samples.id, "samples.id") if job.samples.id else None
-    own_ids = right.columns.alike(job.features.id) if shared and job.features.id else []
-    ids = [*own_ids, *([sample_id] if sample_id else [])]
-    responses, covariates = choose_model(job, right.columns, {*right.labels, *ids})
-    model = [*responses, *covariates]
+    own = _open(job, job.features, base, staging)
+    tables = []
+    for section in job.sample_tables:
+        is_own = section.path in (None, job.features.path)
+        opened = own if is_own else _open(job, section, base, staging)
+        tables.append(SampleTable(section, opened, job.features, own))
+    ids = [name for table in tables for name in _id_columns(job, table)]
+    roles = _assign_roles(job, tables, ids)
 
-    pairs = [] if shared else _id_columns(job, left, right, sample_id)
-    features = left.features(job.features, [*model, *ids], model if shared else [], [name for name, _ in pairs])
-    samples = right.samples(model, [name for _, name in pairs], hold_bytes)
-    notes: list[str] = []
-    warnings: list[str] = []
-    if sample_id and not shared:
-        table = load(samples, [*model, sample_id])
-        sample_ids = Ids(table[sample_id], f"{right.where}, column {sample_id!r}")
-        joined = join_samples(left.ids(pairs[0][0], features.shape[0]), sample_ids, table.select(model))
-        samples, notes, warnings = TableSamples(joined.table, samples.description), joined.notes, joined.warnings
-    else:
-        _check_lengths(left, features.shape[0], right, samples.rows)
-        if not shared:
-            warnings = _check_positions(left, right, samples, pairs)
-        samples = _hold(samples, model, staging, hold_bytes)
-    sides = [left] if shared else [left, right]
+    reserved = [*roles.columns, *ids, *(name for table in tables for name in table.where)]
+    own_columns = [name for table in tables if table.is_shared for name in table.uses]
+    feature_ids = list(dict.fromkeys(name for table in tables for name in table.feature_ids))
+    features = features_with_levels(own, job.features, reserved, own_columns, feature_ids)
+    if 0 in features.shape:
+        rows, columns = features.shape
+        raise InputError(f"{own.where} has {rows:,} samples and {columns:,} features, so there is nothing to test.")
+    features = with_missing_codes(features, job.features.missing_codes)
+    for table in tables:
+        table.open(roles.covariates, hold_bytes)
+    sides = [own, *(table.input for table in tables if not table.is_shared)]
+    fingerprint = digest([side.facts for side in sides])
+
+    kept = None
+    # Tables that pair by position go first, so that the rows which they leave out need no IDs.
+    for table in sorted(tables, key=lambda table: table.is_joined):
+        kept = table.pair(features.shape[0], kept, roles.responses)
+    samples = _gathered(tables, kept, staging, hold_bytes)
+    features = with_annotations(features, own, job, base)
+
+    warnings = [warning for side in sides for warning in side.warnings]
+    warnings += [warning for table in tables for warning in table.warnings]
+    first_row = 0 if kept is None else int(kept.argmax())
+    warnings += codes_in_features(features, first_row, job.features.missing_codes, "features.missing_value: {}")
+    for table in tables:
+        names = [name for name in (*roles.responses, *roles.covariates) if name in table.uses]
+        warnings += codes_in_samples(samples, names, first_row, table.origin.codes, "samples.missing_value: {}")
     return Inputs(
-        features=with_annotations(with_stored_codes(features, job.features.missing_value), left, job, base),
+        features=features,
         samples=samples,
-        responses=responses,
-        covariates=covariates,
-        fingerprint=digest([side.facts for side in sides]),
+        responses=roles.responses,
+        covariates=roles.covariates,
+        fingerprint=fingerprint,
         probes=list(dict.fromkeys(probe for side in sides for probe in side.probes)),
-        notes=notes,
-        warnings=list(dict.fromkeys([*left.warnings, *right.warnings, *warnings])),
+        notes=[note for table in tables for note in table.notes],
+        warnings=list(dict.fromkeys(warnings)),
+        weights=roles.weights,
+        groups=roles.groups,
+        named_responses=roles.named_responses,
     )
 
 
@@ -88,55 +104,53 @@ def _open(job: config.Job, spec: config.Features | config.Samples, base: Locatio
     return open_input(InputRequest(locations, spec, base, staging, job.features.absent_chunks, key_prefix))
 
 
-def _id_columns(job: config.Job, left: Input, right: Input, sample_id: str | None) -> list[tuple[str, str]]:
-    """The pair of columns to join on; or, where the job names none, the pairs that may hold IDs all the same."""
-    feature_ids = left.find_ids([job.features.id] if job.features.id else [], 1)
-    if sample_id and feature_ids:
-        return [(feature_ids[0], sample_id)]
-    if sample_id or job.features.id:
-        given, absent, side = ("samples", "features", left) if sample_id else ("features", "samples", right)
+def _id_columns(job: config.Job, table: SampleTable) -> list[str]:
+    if not table.is_shared:
+        return table.ids
+    return [*(column for name in job.features.id_columns for column in table.input.columns.alike(name)), *table.ids]
+
+
+def _assign_roles(job: config.Job, tables: Sequence[SampleTable], ids: Sequence[str]) -> Roles:
+    """Find the job's columns among those of all the tables, and tell each table which it must give."""
+    columns = tables[0].input.columns
+    if len(tables) > 1:
+        names = dict.fromkeys(name for table in tables for name in table.input.columns.names)
+        columns = Columns(names, " or ".join(str(table.input.columns.where) for table in tables))
+    labels = [name for table in tables for name in table.input.labels]
+    filters = [name for table in tables for name in table.where]
+    roles = choose_roles(job, columns, {*labels, *ids, *filters})
+
+    uses = column_uses(roles, {name for table in tables for name in table.categorical})
+    owners = {name: _owner(name, tables) for name in uses}
+    has_filter = bool(filters)
+    for table in tables:
+        table.expect({name: use for name, use in uses.items() if owners[name] is table}, has_filter)
+    return roles
+
+
+def _owner(name: str, tables: Sequence[SampleTable]) -> SampleTable:
+    holders = [table for table in tables if name in table.input.columns.position]
+    if len(holders) > 1 and not any(name in table.ids for table in holders):  # joined IDs are the same in all
         raise InputError(
-            f"{given}.id is set, but {absent}.id is not. Set {absent}.id to the IDs of {side.where} to join on them, "
-            f"or remove {given}.id to pair the rows by position."
+            f"samples: both {holders[0].input.where} and {holders[1].input.where} have the column {as_yaml(name)}. "
+            "Rename or remove it in one of them."
         )
-    return [
-        (first, second)
-        for first, second in likely_ids(left.id_columns, left.labels, right.columns, right.labels)
-        if left.can_be_id(first) and right.can_be_id(second) and not left.is_excluded(first, job.features)
-    ]
+    return holders[0]
 
 
-def _check_lengths(left: Input, feature_rows: int, right: Input, sample_rows: int) -> None:
-    if feature_rows != sample_rows:
-        blank = " (blank rows do not count: write NA in them)" if left.is_csv or right.is_csv else ""
-        raise InputError(
-            f"{left.where} has {feature_rows:,} samples, but {right.where} has {sample_rows:,}{blank}. "
-            "Give both the same rows, or set `features.id` and `samples.id` to join them."
-        )
-
-
-def _check_positions(left: Input, right: Input, samples: SampleSource, pairs: list[tuple[str, str]]) -> list[str]:
-    """Look for signs that two inputs of the same length are in different orders."""
-    warnings = []
-    rows = min(samples.rows, ORDER_CHECK_ROWS)
-    for first, second in pairs:
-        ids = Ids(load(samples, [second], rows)[second], f"{right.where}, column {second!r}")
-        remedy = f"To join on them, set `samples.id: {second}`" + left.id_remedy(first)
-        warnings += check_order(left.ids(first, rows), ids, remedy, same_name=second in right.columns.alike(first))
-    for side in (left, right):
-        if doubt := side.doubt_about_order():
-            warnings.append(f"Rows were paired by position, but {doubt}. Join on `features.id` and `samples.id`.")
-    return warnings
-
-
-def _hold(samples: SampleSource, model: list[str], staging: Location, hold_bytes: int) -> SampleSource:
-    # Holding spares short blocks from decoding a long row group again and again. It must not grow with the samples.
-    small = samples.rows <= TALLEST_SAMPLE_GROUP and samples.rows * samples.row_bytes(model) <= hold_bytes
-    if isinstance(samples, TableSamples) or small:
-        return TableSamples(load(samples, model), samples.description)
-    if isinstance(samples, ParquetSamples):
-        samples = ParquetSamples(samples.table, model)
-        allowed = max(hold_bytes, _CHEAP_READER_BYTES)
-        if samples.table.tallest > TALLEST_SAMPLE_GROUP or samples.reading_bytes(samples.rows, model) > allowed:
-            return stage_samples(samples, staging, allowed // READ_COPIES)
+def _gathered(
+    tables: Sequence[SampleTable], kept: np.ndarray | None, staging: Location, hold_bytes: int
+) -> SampleSource:
+    givers = [table for table in tables if table.uses]
+    if len(givers) == 1:
+        return givers[0].finish(kept, staging, hold_bytes)
+    columns: dict[str, pa.ChunkedArray] = {}
+    orders: dict[str, list[Any]] = {}
+    for table in givers:
+        source = table.finish(kept, staging, None)
+        assert isinstance(source, TableSamples)
+        columns |= {name: source.table[name] for name in table.uses}
+        orders |= {name: order for name in table.uses if (order := source.level_order(name))}
+    samples = TableSamples(pa.table(columns), " and ".join(table.input.where for table in givers), orders)
+    samples.kept = kept
     return samples

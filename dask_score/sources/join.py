@@ -1,9 +1,8 @@
-"""Pair the samples with the features' rows: by ID, or by position after checking that nothing speaks against it."""
+"""Pair the samples with the features' rows by their IDs."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Collection
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,120 +10,112 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_score.errors import InputError, listing
-from dask_score.sources.columns import Columns, folded
-from dask_score.sources.text import as_labels, as_text, rounded_label
+from dask_score.sources.text import as_labels, as_text, composed, rounded_label
 
-_ID_NAME = re.compile(
-    r"(.*[ _.-])?([ei]?id|barcode|accession)|(sample|patient|subject|participant|individual|cell)[ _.-]?(id|name|no)?"
-)
+# Between the parts of an ID of several columns, so that 1, 23 is not 12, 3.
+_SEPARATOR = "\x1f"
 
 
 @dataclass(frozen=True)
 class Ids:
-    """One side's IDs. `where` names the file and column for messages."""
+    """One column of IDs. `where` names the file and column for messages."""
 
     values: pa.Array | pa.ChunkedArray
     where: str
 
 
 @dataclass(frozen=True)
+class JoinSide:
+    columns: Sequence[Ids]
+    kept: np.ndarray | None = None  # the other rows take no part, and may have any IDs or none
+
+
+@dataclass(frozen=True)
 class Joined:
-    table: pa.Table  # row for row with the features
+    rows: pa.Array  # for each row of the features, that of the samples; null where there is none
     notes: list[str]
     warnings: list[str]
 
 
-def join_samples(features: Ids, samples: Ids, table: pa.Table) -> Joined:
-    """Reorder the samples' `table` to the features' rows. Rows that no sample matches are null."""
+def join_ids(features: JoinSide, samples: JoinSide) -> Joined:
     left, right = _checked(features), _checked(samples)
-    rows = pc.index_in(left, value_set=right)
-    matched = len(left) - rows.null_count
+    left_kept, right_kept = _blanked(left.values, features.kept), _blanked(right.values, samples.kept)
+    rows = pc.index_in(left_kept, value_set=right_kept, skip_nulls=True)
+    matched = len(rows) - rows.null_count
+    left_kept, right_kept = left_kept.drop_null(), right_kept.drop_null()
     if not matched:
+        advice = _near_miss(left_kept, right_kept) or "Check `features.id` and `samples.id`."
+        if features.kept is not None or samples.kept is not None:
+            advice += " Only the rows that `samples.where` and any other samples table keep were compared."
         raise InputError(
-            f"No ID of {features.where} ({_examples(left)}) is in {samples.where} ({_examples(right)}). "
-            f"{_near_miss(left, right) or 'Check `features.id` and `samples.id`.'}"
+            f"No ID of {left.where} ({_examples(left_kept)}) is in {right.where} ({_examples(right_kept)}). {advice}"
         )
-    table = table.combine_chunks().take(rows)
-    notes = [f"Matched {matched:,} IDs, of {len(left):,} in the features and {len(right):,} in the samples."]
-    used = np.zeros(len(right), bool)
-    used[rows.drop_null().to_numpy()] = True
-    alone_left, alone_right = left.filter(rows.is_null()), right.filter(~used)
+    notes = [f"Matched {matched:,} IDs, of {len(left_kept):,} in the features and {len(right_kept):,} in the samples."]
+    if matched == len(left_kept) == len(right_kept):
+        return Joined(rows, notes, [])
+
+    # An ID whose partner was left out on purpose is no surprise.
+    alone_left = left_kept.filter(pc.invert(pc.is_in(left_kept, right.values)))
+    alone_right = right_kept.filter(pc.invert(pc.is_in(right_kept, left.values)))
     sides = [
         f"{len(alone):,} of {side.where} ({_examples(alone)})"
-        for alone, side in ((alone_left, features), (alone_right, samples))
+        for alone, side in ((alone_left, left), (alone_right, right))
         if len(alone)
     ]
     warning = f"IDs without a match are left out: {' and '.join(sides)}. {_near_miss(alone_left, alone_right)}"
-    return Joined(table, notes, [warning.strip()] if sides else [])
+    return Joined(rows, notes, [warning.strip()] if sides else [])
 
 
-def likely_ids(
-    features: Columns, feature_labels: Collection[str], samples: Columns, sample_labels: Collection[str]
-) -> list[tuple[str, str]]:
-    """Pairs of columns that may both hold the samples' IDs, judging by their names and places."""
-
-    def candidates(columns: Columns, labels: Collection[str]) -> list[str]:
-        return [name for name in columns.names if name in labels or _ID_NAME.fullmatch(folded(name))][:4]
-
-    pairs = [(a, b) for a in candidates(features, feature_labels) for b in candidates(samples, sample_labels)]
-    pairs += [(first, name) for first in features.names[:1] for name in samples.alike(first)]
-    return list(dict.fromkeys(pairs))
+def combined(columns: Sequence[Ids]) -> Ids:
+    """The columns as one ID."""
+    if len(columns) == 1:
+        return columns[0]
+    parts = [as_text(column.values, large=True) for column in columns]
+    values = pc.binary_join_element_wise(*parts, pa.scalar(_SEPARATOR, pa.large_string()))
+    other_names = [column.where.rpartition(", column ")[2] for column in columns[1:]]
+    return Ids(values, " with ".join([columns[0].where, *other_names]))
 
 
-def check_order(features: Ids, samples: Ids, remedy: str, same_name: bool) -> list[str]:
-    """Refuse to pair by position where two columns label the same samples in different orders."""
-    left, right = _comparable(features.values), _comparable(samples.values)
-    if left is None or right is None or not _is_key(left) or not _is_key(right):
-        return []
-    # One side may have been read as numbers.
-    plain_left, plain_right = (pc.replace_substring_regex(ids, r"^0+|\.0+$", "") for ids in (left, right))
-    rows = pc.index_in(plain_left, value_set=plain_right)
-    moved = pc.not_equal(rows, np.arange(len(left)))
-    if plain_left.equals(plain_right):
-        return []
-    # Row numbers from 0 against IDs from 1 share nearly all their values, and mean nothing by it.
-    if pc.any(moved).as_py() and (same_name or not rows.null_count):
-        row = pc.index(pc.not_equal(plain_left, plain_right), True).as_py()
-        raise InputError(
-            f"{features.where} and {samples.where} hold the same IDs in different orders (row {row + 1:,} has "
-            f"{left[row].as_py()!r} and {right[row].as_py()!r}), so rows cannot pair by position. {remedy}"
-        )
-    if same_name:
-        return [f"Rows were paired by position, although {features.where} and {samples.where} differ. {remedy}"]
-    return []
+def shown_id(value: pa.Scalar) -> str:
+    return value.as_py().replace(_SEPARATOR, " ")
 
 
-def _comparable(values: pa.Array | pa.ChunkedArray) -> pa.Array | None:
-    """The IDs as trimmed text; None for fractions, whose spelling is lost."""
-    values = as_labels(values)
-    return None if pa.types.is_floating(values.type) else pc.utf8_trim_whitespace(as_text(values, large=True))
+def _blanked(ids: pa.Array, kept: np.ndarray | None) -> pa.Array:
+    return ids if kept is None else pc.if_else(kept, ids, None)
 
 
-def _is_key(ids: pa.Array) -> bool:
-    return not ids.null_count and len(ids.unique()) == len(ids)
-
-
-def _checked(ids: Ids) -> pa.Array:
-    text = _comparable(ids.values)
-    if text is None:
-        raise InputError(f"{ids.where}: these IDs are not whole numbers. Store them as text.")
-    if (rounded := rounded_label(ids.values)) is not None:
-        raise InputError(f"{ids.where}: IDs such as {rounded:.0f} lose digits as floats. Store them as text.")
-    if (row := pc.index(pc.equal(text.fill_null(""), ""), True).as_py()) >= 0:
-        raise InputError(f"{ids.where}: row {row + 1:,} has no ID. Give it one, or remove the row.")
+def _checked(side: JoinSide) -> Ids:
+    """The IDs as one column of trimmed text, which is unique among the rows that are kept."""
+    ids = combined([Ids(_spelled(column, side.kept), column.where) for column in side.columns])
+    text = _blanked(ids.values, side.kept)
+    own_rows = np.arange(len(text))
     first = pc.index_in(text, value_set=text).to_numpy()
-    if len(again := np.flatnonzero(first != np.arange(len(text)))):
+    is_repeat = first != own_rows if side.kept is None else (first != own_rows) & side.kept
+    if len(again := np.flatnonzero(is_repeat)):
         row = int(again[0])
         more = f", and {len(again) - 1:,} more rows repeat an ID" if len(again) > 1 else ""
         raise InputError(
-            f"{ids.where}: the ID {text[row].as_py()!r} is in rows {first[row] + 1:,} and {row + 1:,}{more}. "
-            "Keep one row for each sample."
+            f"{ids.where}: the ID {shown_id(text[row])!r} is in rows {first[row] + 1:,} and {row + 1:,}{more}. "
+            "Keep one row for each sample, in the file or with `samples.where`, or give `id` more columns."
         )
+    return ids
+
+
+def _spelled(ids: Ids, kept: np.ndarray | None) -> pa.Array:
+    labels = as_labels(ids.values)
+    if pa.types.is_floating(labels.type):
+        raise InputError(f"{ids.where}: these IDs are not whole numbers. Store them as text.")
+    if (rounded := rounded_label(ids.values)) is not None:
+        raise InputError(f"{ids.where}: IDs such as {rounded:.0f} lose digits as floats. Store them as text.")
+    text = composed(pc.utf8_trim_whitespace(as_text(labels, large=True)))
+    is_empty = _blanked(pc.equal(text.fill_null(""), ""), kept)
+    if (row := pc.index(is_empty, True).as_py()) >= 0:
+        raise InputError(f"{ids.where}: row {row + 1:,} has no ID. Give it one, or remove the row.")
     return text
 
 
 def _examples(ids: pa.Array) -> str:
-    return listing(ids[:3].to_pylist()) + (", ..." if len(ids) > 3 else "")
+    return listing(map(shown_id, ids[:3])) + (", ..." if len(ids) > 3 else "")
 
 
 def _near_miss(left: pa.Array, right: pa.Array) -> str:
@@ -137,6 +128,6 @@ def _near_miss(left: pa.Array, right: pa.Array) -> str:
     if (at := pc.index(rows.is_valid(), True).as_py()) < 0:
         return ""
     return (
-        f"IDs are compared as text, so {left[at].as_py()!r} is not {right[rows[at].as_py()].as_py()!r}: "
+        f"IDs are compared as text, so {shown_id(left[at])!r} is not {shown_id(right[rows[at].as_py()])!r}: "
         "spell them alike in both."
     )

@@ -14,7 +14,10 @@ from dask_score.storage import Location
 
 def requested_lines(request: InputRequest, key: str, count: int, owners: str) -> pa.Array | None:
     """The `count` entries of the text file that this key of the section names."""
-    file = request.resolve(getattr(request.section, key))
+    path = getattr(request.section, key)
+    if isinstance(path, list):
+        raise InputError(f"{request.key_prefix}{key}: {request.locations[0]} has no columns. Give one text file.")
+    file = request.resolve(path)
     if file is None:
         return None
     lines = read_lines(file, request.section.encoding)

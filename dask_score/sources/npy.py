@@ -131,7 +131,7 @@ class NpyInput(Input):
         self.names_features = self._names is not None
         self.warnings = []
         self.facts = [described.identity, spec.transpose]
-        self.facts += [file and file.read() for file in map(request.resolve, (spec.id, spec.names))]
+        self.facts += [file and file.read() for file in map(request.resolve, (spec.single_id, spec.names))]
 
     @property
     def probes(self) -> list[Location]:

@@ -50,6 +50,7 @@ class Input(ABC):
     warnings: list[str]  # these and `facts` may grow until `features` and `samples` have been called
     labels: Collection[str] = frozenset([OWN_IDS])  # columns that label rows: never features, nor matched by patterns
     is_csv = False
+    reads_levels = False  # `features` heeds `categorical` itself; else a wrapper codes the numbers that it reads
     names_features = True  # False once it is known that they are only x0, x1, ...
 
     @property
@@ -95,14 +96,25 @@ class Input(ABC):
         """The columns that may hold IDs, for the check of rows that are paired by position."""
         return Columns(self.own_ids(1), self.where)
 
+    def key_candidates(self) -> list[str]:
+        """A few columns of any name whose values may be IDs or parts of them, for the same check."""
+        return []
+
+    def expect_words(self, labels: Collection[str], mixed: Collection[str]) -> None:  # noqa: B027
+        """For a format without types: `labels` keep their spelling, and a word makes one of `mixed` text."""
+
+    def label_columns(self) -> list[str]:
+        """The text and categorical columns beside a matrix that belong to its features, as in a converted table."""
+        return []
+
     def can_be_id(self, name: str) -> bool:
         return True
 
     def is_excluded(self, name: str, spec: config.Features) -> bool:
         return False
 
-    def id_remedy(self, name: str) -> str:
-        """Ends the advice to set `samples.id`, for a join on this column."""
+    def id_remedy(self, names: Sequence[str]) -> str:
+        """Ends the advice to set `samples.id`, for a join on these columns."""
         return "."
 
     def doubt_about_order(self) -> str | None:

@@ -11,7 +11,7 @@ from opening import column, names_of, open_job, read_block, read_samples
 
 from dask_score.conversion.store import convert
 from dask_score.errors import InputError
-from dask_score.sources import inputs as inputs_module
+from dask_score.sources import sample_table
 from dask_score.sources.held import TableSamples
 
 HEADER = ["id", "Age ", "y", "y_2", "gene_a", "gene_b", "gene[1]", "gene1"]
@@ -87,8 +87,8 @@ def test_the_fingerprint_follows_the_files_and_not_their_folder(folder):
 
 @pytest.mark.parametrize("tallest", [2**21, 1000])
 def test_large_samples_are_read_by_range(tmp_path, monkeypatch, tallest):
-    monkeypatch.setattr(inputs_module, "TALLEST_SAMPLE_GROUP", tallest)
-    monkeypatch.setattr(inputs_module, "_CHEAP_READER_BYTES", 2**30)
+    monkeypatch.setattr(sample_table, "TALLEST_SAMPLE_GROUP", tallest)
+    monkeypatch.setattr(sample_table, "_CHEAP_READER_BYTES", 2**30)
     y = np.arange(300_000)
     site = pa.array(np.array(["a", "b", "c"])[y % 3]).dictionary_encode()
     pq.write_table(pa.table({"a": y, "y": y, "site": site}), tmp_path / "x.parquet")

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
 import pyarrow as pa
 
 from dask_score.errors import InputError, listing, suggestion
 from dask_score.job import config
 from dask_score.sources.annotations.table import AnnotationTable, plain
-from dask_score.sources.base import FeatureSource, TileReader
+from dask_score.sources.base import FeatureSource
 from dask_score.sources.protocol import Input, InputRequest
+from dask_score.sources.wrapped import WrappedFeatures
 from dask_score.storage import Location
 
 # The columns of results.parquet, selected.csv and model.csv.
@@ -78,32 +78,15 @@ class _StoredColumn:
         return [self._values.take(self._source.positions(start, start + len(names)))]
 
 
-class _Annotated(FeatureSource):
+class _Annotated(WrappedFeatures):
     def __init__(self, source: FeatureSource, parts: Sequence[_StoredColumn | AnnotationTable]) -> None:
-        self._source = source
+        super().__init__(source)
         self._parts = parts
-        for name in FeatureSource.__annotations__:
-            setattr(self, name, getattr(source, name))
 
     def annotations(self, start: int, stop: int) -> pa.Table:
-        own = self._source.annotations(start, stop)
+        own = self.source.annotations(start, stop)
         columns = {} if own is None else dict(zip(own.column_names, own.columns, strict=True))
         names = self.names(start, stop)
         for part in self._parts:
             columns.update(zip(part.columns, part.rows(start, names), strict=True))
         return pa.table(columns)
-
-    def names(self, start: int, stop: int) -> pa.Array:
-        return self._source.names(start, stop)
-
-    def positions(self, start: int, stop: int) -> np.ndarray:
-        return self._source.positions(start, stop)
-
-    def categorical(self, start: int, stop: int) -> np.ndarray:
-        return self._source.categorical(start, stop)
-
-    def reader(self, rows: range, columns: range) -> TileReader:
-        return self._source.reader(rows, columns)
-
-    def reading_bytes(self, rows: int, columns: int) -> int:
-        return self._source.reading_bytes(rows, columns)

@@ -36,6 +36,7 @@ class Header:
     line_bytes: int  # the length of a typical line
     has_row_names: bool
     uncertain: frozenset[str]  # names whose spelling rests on a guess of the code page
+    first_rows: list[list[str]]  # as text
 
     @property
     def names(self) -> list[str]:
@@ -72,6 +73,14 @@ def records(data: bytes, delimiter: str) -> Iterator[Record]:
 
 
 def read_header(location: Location, options: config.TableOptions) -> Header:
+    header = read_header_of_part(location, options)
+    if header is None:
+        raise InputError(f"{location}: the file has no rows below a header. Check the path.")
+    return header
+
+
+def read_header_of_part(location: Location, options: config.TableOptions) -> Header | None:
+    """None for a file of at most one line, as writers leave for an empty partition."""
     with open_text(location, options.encoding) as text:
         head = _head(text)
     delimiter, skipped = options.delimiter, 0
@@ -85,7 +94,7 @@ def read_header(location: Location, options: config.TableOptions) -> Header:
         raise InputError(f"{location}: the delimiter {delimiter!r} is not usable. Give one character, such as ';'.")
     rows = list(islice(records(head, delimiter), _HEAD_LINES))
     if len(rows) < 2:
-        raise InputError(f"{location}: the file has no rows below a header. Check the path.")
+        return None
     width = _usual_width(rows)[0]
     at = _find_header(rows, width, location)
     typed, body = [_clean(name) for name in rows[at].fields], [row.fields for row in rows[at + 1 :]]
@@ -94,9 +103,16 @@ def read_header(location: Location, options: config.TableOptions) -> Header:
     fields, has_row_names = _name_fields([guess_code_page(name) for name in typed], body, width)
     uncertain = frozenset(guess_code_page(name) for name in typed if guess_code_page(name) != name)
     line_bytes = len(head) // head.count(b"\n")
-    header = Header(delimiter, fields, skipped + rows[at].line, line_bytes, has_row_names, uncertain)
+    first_rows = [row for row in body if len(row) == len(fields)]
+    header = Header(delimiter, fields, skipped + rows[at].line, line_bytes, has_row_names, uncertain, first_rows)
     Columns(header.names, location).refuse_repeats()
     return header
+
+
+def only_line(location: Location, options: config.TableOptions) -> str:
+    """The text of a file that has no rows below its header."""
+    with open_text(location, options.encoding) as text:
+        return guess_code_page(_head(text).decode("utf-8", "surrogateescape"))
 
 
 def _head(text: Text) -> bytes:

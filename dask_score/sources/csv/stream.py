@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
-from dask_score.errors import InputError, listing
+from dask_score.errors import InputError, as_yaml, listing
 from dask_score.job import config
 from dask_score.sources.csv.header import Header, read_header, records
 from dask_score.sources.csv.rows import Rows, summary_label
@@ -28,6 +28,17 @@ _MOST_MISSING_SPELLINGS = 24
 
 class TypesChanged(InputError):
     """The end of the file has overturned the types that its head suggested. `CsvStream.feed` then starts again."""
+
+
+@dataclass(frozen=True)
+class WordColumns:
+    """The columns that are not typed by the majority of their cells."""
+
+    labels: frozenset[str] = frozenset()  # text, even where all their cells are numbers
+    mixed: frozenset[str] = frozenset()  # text if any cell is a word, which is otherwise an error among numbers
+
+
+NO_WORD_COLUMNS = WordColumns()
 
 
 @dataclass
@@ -70,6 +81,7 @@ class CsvStream:
         header: Header,
         columns: Collection[str],
         text: Collection[str],
+        words: WordColumns,
     ) -> None:
         self.header = header
         self._location = location
@@ -85,6 +97,8 @@ class CsvStream:
             )
         verbatim = {*text, *header.names[: header.has_row_names]}
         self._kinds = np.array([_VERBATIM if name in verbatim else _WORDS for name in self._names])
+        self._is_label = np.array([name in words.labels for name in self._names], bool)
+        self._is_mixed = np.array([name in words.mixed for name in self._names], bool)
         self._fields = [f"\0{field}" if name is None else name for field, name in enumerate(header.fields)]
         self._padding = [field for field, name in zip(self._fields, header.fields, strict=True) if name is None]
         # Arrow builds a search tree of these for each column, so it is told only those that the file uses.
@@ -138,8 +152,9 @@ class CsvStream:
 
     def _verdict(self) -> np.ndarray:
         tally = self._tally
-        cases = [self._kinds == _VERBATIM, tally.is_number, tally.is_boolean]
-        return np.select(cases, [_VERBATIM, _NUMBER, _BOOLEAN], _WORDS)
+        is_text = self._is_label | (self._is_mixed & (tally.words + tally.decorated > 0))
+        cases = [self._kinds == _VERBATIM, is_text, tally.is_number, tally.is_boolean]
+        return np.select(cases, [_VERBATIM, _WORDS, _NUMBER, _BOOLEAN], _WORDS)
 
     def _adopt(self, kinds: np.ndarray) -> None:
         self._kinds = kinds
@@ -248,7 +263,9 @@ class CsvStream:
         others = f" {len(strays) - 1:,} more columns have such values." if len(strays) > 1 else ""
         raise InputError(
             f"{place}: {text[:40]!r} is not a plain number, in a column of numbers. "
-            f"Correct it, write NA if it is missing, or leave the column out of the job.{others}"
+            f"Correct it, write NA if it is missing, or leave the column out of the job.{others} In a response or "
+            f"covariate, `samples.missing_value: {as_yaml([text[:40]])}` takes it for missing. If all values are "
+            f"levels, set `categorical: {as_yaml([self._names[column]])}` under `samples` or `features`."
         )
 
     def _refuse_shape(self, data: bytes, error: Exception) -> NoReturn:
@@ -271,10 +288,11 @@ def stream_csv(
     columns: Collection[str] | None = None,
     text: Collection[str] = (),
     header: Header | None = None,
+    words: WordColumns = NO_WORD_COLUMNS,
 ) -> CsvStream:
     """Stream these columns (default: all; real names, as `read_header` gives them), in bounded memory.
 
     Columns in `text`, such as IDs, stay as they are written but for padding, and so do R's row names.
     """
     header = header or read_header(location, options)
-    return CsvStream(location, options, header, header.names if columns is None else columns, text)
+    return CsvStream(location, options, header, header.names if columns is None else columns, text, words)

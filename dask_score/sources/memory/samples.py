@@ -14,26 +14,24 @@ import pyarrow as pa
 from dask_score.errors import InputError, listing
 from dask_score.sources.base import SampleReader, SampleSource
 from dask_score.sources.held import TableSamples
+from dask_score.sources.memory.chunks import arrow_labels
 from dask_score.sources.memory.features import partitions
+from dask_score.sources.memory.objects import is_frame, is_sparse, known, library_of
+from dask_score.sources.text import as_text, is_uuid, value_type
 
 _EAGER_ROWS = 2**22  # a lazy column up to this long is computed once, rather than once for each pass
 
 
-def columns_of(data: Any, role: str, prefix: str) -> dict[str, Any]:
-    """The one-dimensional columns of `y` or `covariates`, by name."""
-    if data is None:
-        return {}
-    if isinstance(data, str):
-        raise InputError(f"{role} must be the values, not a column's name. Pass frame[{data!r}].")
-    if isinstance(data, pa.Table):
-        data = data.to_pandas()
-    if isinstance(data, Mapping) or (hasattr(data, "columns") and hasattr(data, "iloc")):
-        keys = list(data.keys() if isinstance(data, Mapping) else data.columns)
-        if len({*map(str, keys)}) < len(keys):
-            raise InputError(f"{role} has two columns of one name, among {listing(keys)}. Rename them.")
-        numbered = isinstance(getattr(data, "columns", None), pd.RangeIndex)
-        return {prefix * numbered + str(key): data[key] for key in keys}
-    if not hasattr(data, "ndim") or isinstance(data, np.matrix) or type(data).__module__.startswith("zarr."):
+def columns_of(given: Any, role: str, prefix: str) -> dict[str, Any]:
+    """The one-dimensional columns of `y` or `covariates`, by name. Those without one are named after `prefix`."""
+    data = known(given, role)
+    if isinstance(data, pa.Table | Mapping) or is_frame(data):
+        return _named_columns(data, role, prefix)
+    if isinstance(data, pa.ChunkedArray):
+        return {getattr(given, "name", None) or prefix: data}
+    if is_sparse(data):
+        data = data.toarray()
+    elif not hasattr(data, "ndim") or isinstance(data, np.matrix) or library_of(data) == "zarr":
         # As objects, so that a list of words keeps its None and NaN as gaps.
         data = np.array(data, dtype=object) if isinstance(data, list | tuple) else np.asarray(data)
     if data.ndim == 1:
@@ -41,46 +39,48 @@ def columns_of(data: Any, role: str, prefix: str) -> dict[str, Any]:
         return {prefix if name is None else str(name): data}
     if data.ndim != 2:
         raise InputError(f"{role} must be one column of values or several, but has shape {data.shape}.")
-    return {prefix + str(j) * (data.shape[1] > 1): data[:, j] for j in range(data.shape[1])}
+    if data.shape[1] == 1:
+        return {prefix: data[:, 0]}
+    return {f"{prefix}{column}": data[:, column] for column in range(data.shape[1])}
 
 
-def check_indexes(features: Any, columns: Mapping[str, Any]) -> None:
-    """Rows pair by position, so labels that say otherwise are refused rather than ignored."""
-    labelled = [
-        (name, data.index)
-        for name, data in [("X", features), *columns.items()]
-        if isinstance(data, pd.Series | pd.DataFrame)
-    ]
-    for name, index in labelled[1:]:
-        first_name, first = labelled[0]
-        if len(index) != len(first) or index.equals(first):
-            continue
-        renumbered = any(side.equals(pd.RangeIndex(len(side))) for side in (index, first))
-        if not renumbered or index.isin(first).all():
-            raise InputError(
-                f"The index of {name!r} differs from that of {first_name!r}, and rows pair by position. "
-                "Put them in one order with .reindex or .loc, or pass .to_numpy() to pair them as they stand."
-            )
+def _named_columns(data: Any, role: str, prefix: str) -> dict[str, Any]:
+    if isinstance(data, pa.Table):
+        keys = data.column_names
+    else:
+        keys = list(data if isinstance(data, Mapping) else data.columns)
+    if len({*map(str, keys)}) < len(keys):
+        raise InputError(f"{role} has two columns of one name, among {listing(keys)}. Rename them.")
+    is_numbered = is_frame(data) and isinstance(data.columns, pd.RangeIndex)
+    return {f"{prefix}{key}" if is_numbered else str(key): known(data[key], f"{role}[{key!r}]") for key in keys}
 
 
-def _as_arrow(values: Any, name: str) -> pa.Array:
+def _as_arrow(values: Any, name: str) -> pa.Array | pa.ChunkedArray:
     try:
-        if isinstance(getattr(values, "dtype", None), pd.SparseDtype):
-            values = np.asarray(values)
-        if isinstance(values, np.ndarray) and values.dtype.kind in "iuf":
-            values = values if values.dtype.isnative and values.dtype.itemsize in (4, 8) else values.astype(float)
-            return pa.array(values)
-        column = pa.array(values if hasattr(values, "dtype") else np.array(values, dtype=object), from_pandas=True)
+        column = _converted(values)
     except (pa.ArrowException, TypeError) as error:
         raise InputError(f"Column {name!r} must hold only numbers or only text: {str(error).rstrip('.')}.") from None
-    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
-    if pa.types.is_binary(kind):
-        return column.cast(pa.string())
-    if pa.types.is_dictionary(column.type) and not pa.types.is_primitive(kind) and not pa.types.is_string(kind):
-        return pa.array(pd.Series(values).astype("string"), pa.string())  # such as the intervals of pandas.cut
+    kind = value_type(column.type)
+    if pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or is_uuid(kind):
+        return as_text(column)
     if pa.types.is_temporal(kind) or pa.types.is_nested(kind):
         raise InputError(f"Column {name!r} holds {kind}. Convert it to numbers or text.")
-    return column
+    return column.cast(pa.float64()) if kind == pa.float16() else column
+
+
+def _converted(values: Any) -> pa.Array | pa.ChunkedArray:
+    if isinstance(values, pa.ChunkedArray):
+        return values.combine_chunks()
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype):
+        codes = pd.Categorical(values).codes
+        labels = arrow_labels(dtype.categories)
+        return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), labels, ordered=bool(dtype.ordered))
+    if isinstance(dtype, pd.SparseDtype):
+        values = np.asarray(values)
+    if isinstance(values, np.ndarray) and values.dtype.kind in "iuf":
+        return pa.array(values if values.dtype.isnative and values.dtype.itemsize in (4, 8) else values.astype(float))
+    return pa.array(np.array(values, dtype=object) if dtype is None else values, from_pandas=True)
 
 
 @dataclass(frozen=True)
@@ -90,9 +90,10 @@ class _LazyColumn:
 
     @classmethod
     def of(cls, column: Any) -> _LazyColumn:
-        parts, lengths = (
-            (list(column.to_delayed()), column.chunks[0]) if hasattr(column, "chunks") else partitions(column)
-        )
+        if hasattr(column, "chunks"):
+            parts, lengths = list(column.to_delayed()), column.chunks[0]
+        else:
+            parts, lengths = partitions(column)
         if np.isnan(lengths).any():
             lengths = dask.compute(*map(dask.delayed(len), parts))
         return cls(parts, np.cumsum([0, *lengths]))
@@ -103,9 +104,8 @@ class _LazyColumn:
     def cover(self, rows: range) -> tuple[list[Any], int]:
         """The parts that hold these rows, and how many of their rows come before."""
         first = int(np.searchsorted(self.edges, rows.start, side="right")) - 1
-        return list(self.parts[first : int(np.searchsorted(self.edges, rows.stop))]), rows.start - int(
-            self.edges[first]
-        )
+        last = int(np.searchsorted(self.edges, rows.stop))
+        return list(self.parts[first:last]), rows.start - int(self.edges[first])
 
 
 def _joined(parts: Sequence[Any], name: str) -> pa.Array:
@@ -113,9 +113,8 @@ def _joined(parts: Sequence[Any], name: str) -> pa.Array:
         categorical = isinstance(parts[0].dtype, pd.CategoricalDtype)
         whole = pd.concat(parts)
         return _as_arrow(whole.astype("category") if categorical else whole, name)
-    return _as_arrow(
-        np.ma.concatenate(parts) if isinstance(parts[0], np.ma.MaskedArray) else np.concatenate(parts), name
-    )
+    concatenate = np.ma.concatenate if isinstance(parts[0], np.ma.MaskedArray) else np.concatenate
+    return _as_arrow(concatenate(parts), name)
 
 
 def _read_parts(eager: SampleReader, covers: dict[str, tuple[list[Any], int]], count: int) -> SampleReader:
@@ -127,7 +126,9 @@ def _read_parts(eager: SampleReader, covers: dict[str, tuple[list[Any], int]], c
 
 class _LazySamples(SampleSource):
     def __init__(self, eager: dict[str, pa.Array], lazy: dict[str, _LazyColumn]) -> None:
-        self.eager, self.lazy, self.description = TableSamples(pa.table(eager), ""), lazy, "Dask collections"
+        self.eager = TableSamples(pa.table(eager), "")
+        self.lazy = lazy
+        self.description = "Dask collections"
         self.row_edges = np.unique(next(iter(lazy.values())).edges)
         self.rows = int(self.row_edges[-1])
         firsts = dask.compute({name: column.cover(range(1))[0] for name, column in lazy.items()})[0]

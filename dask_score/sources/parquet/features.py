@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import compress, groupby
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from dask_score.sources.base import TILE_BYTES, Tile, TileReader
 from dask_score.sources.files import InputFile
+from dask_score.sources.level_tiles import LEVEL_ROW_BYTES, levels_of
 from dask_score.sources.parquet.file import OpenParquet, damaged, open_parquet
 from dask_score.sources.parquet.table import BAND_ROWS, ParquetTable, Run
 from dask_score.sources.tables.tiles import tile_type, tile_values
@@ -45,66 +47,111 @@ class _BlockReader:
     rows: range
     first_column: int
     cell_bytes: int
+    is_categorical: np.ndarray
 
     def __call__(self, wanted: np.ndarray) -> Iterator[Tile]:
         for file, runs, leaves in self.files:
-            for streaming, alike in groupby(runs, key=lambda run: run.is_tall):
-                with open_parquet(file, streaming) as opened:
+            for streaming, group in groupby(runs, key=lambda run: run.is_tall):
+                alike = list(group)
+                dictionaries = _dictionary_leaves(file, alike, leaves[wanted & self.is_categorical].tolist())
+                with open_parquet(file, streaming, dictionaries) as opened:
                     for run in alike:
-                        yield from self._tiles(opened, run, leaves, wanted)
+                        yield from self._tiles(opened, run, leaves, wanted, np.isin(leaves, dictionaries))
 
-    def _tiles(self, opened: OpenParquet, run: Run, leaves: np.ndarray, wanted: np.ndarray) -> Iterator[Tile]:
+    def _tiles(
+        self, opened: OpenParquet, run: Run, leaves: np.ndarray, wanted: np.ndarray, is_dictionary: np.ndarray
+    ) -> Iterator[Tile]:
         width = _tile_width(min(len(run.rows), BAND_ROWS), self.cell_bytes)
-        strips = [
-            (self.first_column + strip.start, read_bands(opened, run, leaves[strip].tolist(), self.rows))
-            for strip in _strips(wanted, width)
-        ]
+        # Other categorical columns may be long text, so they are decoded one at a time.
+        plain = np.flatnonzero(wanted & self.is_categorical & ~is_dictionary).tolist()
+        slices = [slice(column, column + 1) for column in plain]
+        slices += _strips(wanted & ~self.is_categorical, width, ~self.is_categorical)
+        slices += _strips(is_dictionary, width, is_dictionary)
+        strips = [(strip.start, read_bands(opened, run, leaves[strip].tolist(), self.rows)) for strip in slices]
         while strips:
-            for column, bands in strips:
+            for start, bands in strips:
                 row, band = next(bands, (0, None))
                 if band is None:
                     return
+                if self.is_categorical[start]:
+                    for column, values in enumerate(band.columns, self.first_column + start):
+                        yield Tile(row, column, levels_of(values))
+                    continue
                 values = tile_values(band)
                 del band
-                yield Tile(row, column, values)
+                yield Tile(row, self.first_column + start, values)
+
+
+def _dictionary_leaves(file: InputFile, runs: list[Run], leaves: list[int]) -> tuple[int, ...]:
+    """Those of the leaves whose pages hold codes into a dictionary of text, in all these row groups."""
+    if not leaves:
+        return ()
+    with open_parquet(file) as opened:
+        groups = [opened.footer.row_group(group) for run in runs for group in run.groups]
+    return tuple(leaf for leaf in leaves if all(_is_coded_text(group.column(leaf)) for group in groups))
+
+
+def _is_coded_text(chunk: pq.ColumnChunkMetaData) -> bool:
+    if chunk.physical_type != "BYTE_ARRAY":
+        return False
+    encodings = " ".join(chunk.encodings)
+    # While a tall group is streamed, Arrow adds every new label to the dictionary. Plain text takes over 4 bytes.
+    stays_small = chunk.num_values <= BAND_ROWS or chunk.total_uncompressed_size < 3 * chunk.num_values
+    return "DICTIONARY" in encodings and "DELTA" not in encodings and stays_small
 
 
 def _tile_width(height: int, cell_bytes: int) -> int:
     return max(1, min(_WIDEST_TILE, TILE_BYTES // (height * cell_bytes)))
 
 
-def _strips(wanted: np.ndarray, width: int) -> Iterator[slice]:
-    """Cover the wanted columns with slices of at most this width. Only short gaps are read along with them."""
+def _strips(wanted: np.ndarray, width: int, is_alike: np.ndarray) -> Iterator[slice]:
+    """Cover the wanted columns with slices of at most this width.
+
+    Only short gaps are read along with them, and only gaps of columns that are alike.
+    """
     columns = np.flatnonzero(wanted)
-    for near in np.split(columns, np.flatnonzero(np.diff(columns) > 1 + width // 64) + 1):
+    is_apart = (np.diff(columns) > 1 + width // 64) | (np.diff(np.cumsum(~is_alike)[columns]) > 0)
+    for near in np.split(columns, np.flatnonzero(is_apart) + 1):
         if len(near):
             start, stop = int(near[0]), int(near[-1]) + 1
             yield from (slice(first, min(first + width, stop)) for first in range(start, stop, width))
 
 
 class ParquetFeatures(StoredFeatures):
-    """The numeric columns `names` of the table, which stand at `positions` in the user's file."""
+    """The columns `names` of the table, which stand at `positions` in the user's file."""
 
-    def __init__(self, table: ParquetTable, names: Sequence[str], positions: np.ndarray, form: str = "Parquet") -> None:
+    def __init__(
+        self,
+        table: ParquetTable,
+        names: Sequence[str],
+        positions: np.ndarray,
+        form: str = "Parquet",
+        is_categorical: np.ndarray | None = None,
+    ) -> None:
         self._table = table
         self._names = pa.array(names, pa.string())
         self._positions = positions
+        self._is_categorical = np.zeros(len(names), bool) if is_categorical is None else is_categorical
         self._leaves = {
             layout: np.array([layout.leaves[name] for name in names], np.int32) for layout in set(table.layouts)
         }
-        kinds = {kind for kind, _ in groupby(table.types[name] for name in names)}
         self.shape = (table.rows, len(names))
         self.row_edges = table.row_edges
         self.column_edges = None
         self.band_rows = table.band_rows
-        self._stored_bytes = max(16 if pa.types.is_decimal(kind) else tile_type([kind]).byte_width for kind in kinds)
-        # Any column may hold nulls, and small integers then become floats.
+
+        categorical = list(compress(names, self._is_categorical))
+        kinds = {kind for kind, _ in groupby(table.types[name] for name in compress(names, ~self._is_categorical))}
+        widths = [16 if pa.types.is_decimal(kind) else tile_type([kind]).byte_width for kind in kinds]
+        self._stored_bytes = max(widths, default=4)
+        # Any column may hold nulls, and small integers then become floats. The codes of levels are no wider.
         self.cell_bytes = tile_type(kinds, gaps=True).byte_width
         self._open_column_bytes = table.streaming_bytes(names, self._stored_bytes)
-        files, groups = len(table.files), len(table.row_edges) - 1
-        self.description = f"{form}, {np.dtype(tile_type(kinds).to_pandas_dtype())}"
-        self.description += f", {files:,} files" * (files > 1)
-        self.description += f", {groups:,} row group{'s' * (groups > 1)}" * (form == "Parquet")
+        self._label_bytes = sorted(table.value_bytes(categorical), reverse=True)
+        self.description = _describe(table, form, kinds, len(categorical))
+
+    def categorical(self, start: int, stop: int) -> np.ndarray:
+        return self._is_categorical[start:stop]
 
     def names(self, start: int, stop: int) -> pa.Array:
         return self._names[start:stop]
@@ -113,7 +160,8 @@ class ParquetFeatures(StoredFeatures):
         return self._positions[start:stop]
 
     def widened(self) -> Widened:
-        names, widened = self._names.to_pylist(), {}
+        names = self._names.to_pylist()
+        widened = {}
         for dtype, kind in (("float16", pa.float16()), ("float32", pa.float32())):
             if kind.byte_width < self.cell_bytes:
                 marks = np.zeros(len(names), bool)
@@ -127,7 +175,8 @@ class ParquetFeatures(StoredFeatures):
         table = self._table
         leaves = {layout: own[columns.start : columns.stop] for layout, own in self._leaves.items()}
         files = [(table.files[number], runs, leaves[table.layouts[number]]) for number, runs in table.runs(rows)]
-        return _BlockReader(files, rows, columns.start, int(self.cell_bytes))
+        is_categorical = self.categorical(columns.start, columns.stop)
+        return _BlockReader(files, rows, columns.start, int(self.cell_bytes), is_categorical)
 
     def reading_bytes(self, rows: int, columns: int) -> int:
         # A row group is decoded whole, even for a few of its rows.
@@ -135,4 +184,27 @@ class ParquetFeatures(StoredFeatures):
         # The stored bytes, their pages, dictionaries and decoded columns; then a cast, this tile and the last.
         tile = cells * (4 * max(self._stored_bytes, 4) + 3 * int(self.cell_bytes))
         footer = self._table.footer_cells * _FOOTER_CELL_BYTES
-        return tile + footer + min(columns, _WIDEST_TILE) * _COLUMN_BYTES + columns * self._open_column_bytes
+        open_columns = min(columns, _WIDEST_TILE) * _COLUMN_BYTES + columns * self._open_column_bytes
+        return tile + footer + open_columns + self._coding_bytes(columns)
+
+    def _coding_bytes(self, columns: int) -> int:
+        """For categorical columns whose labels may all differ."""
+        if not self._label_bytes:
+            return 0
+        # The one in work as stored, decoded and in a hash table; and a band of each that is streamed.
+        row_bytes = LEVEL_ROW_BYTES + 4 * self._label_bytes[0] + sum(self._label_bytes[:columns])
+        return int(self.band_rows * row_bytes)
+
+
+def _describe(table: ParquetTable, form: str, kinds: set[pa.DataType], categorical: int) -> str:
+    facts = [form]
+    if kinds:
+        facts.append(str(np.dtype(tile_type(kinds).to_pandas_dtype())))
+    if categorical:
+        facts.append(f"{categorical:,} categorical")
+    if len(table.files) > 1:
+        facts.append(f"{len(table.files):,} files")
+    if form == "Parquet":
+        groups = len(table.row_edges) - 1
+        facts.append("1 row group" if groups == 1 else f"{groups:,} row groups")
+    return ", ".join(facts)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import pyarrow as pa
 
@@ -14,7 +15,7 @@ from dask_score.sources.parquet.features import read_bands
 from dask_score.sources.parquet.file import open_parquet
 from dask_score.sources.parquet.table import BAND_ROWS, MERGED_ROWS, ParquetTable, Run
 from dask_score.sources.tables.tiles import cast_numbers, is_numeric
-from dask_score.sources.text import is_text
+from dask_score.sources.text import as_text, is_text, is_uuid
 
 READ_COPIES = 3  # a band as stored and as decoded, and the one before it
 _MERGED_CELLS = 2**19  # short row groups are read together only up to this size
@@ -48,6 +49,8 @@ class _RowReader:
                 column = cast_numbers(band[field.name], field.type.value_type).dictionary_encode()
             elif is_numeric(field.type):
                 column = cast_numbers(band[field.name], field.type)
+            elif is_uuid(band[field.name].type):
+                column = as_text(band[field.name])
             else:
                 column = band[field.name].cast(field.type)
             columns.append(column)
@@ -66,7 +69,7 @@ class ParquetSamples(SampleSource):
 
     def _type(self, name: str, is_id: bool) -> pa.DataType:
         kind = self.table.types[name]
-        if is_text(kind) or (is_id and (pa.types.is_temporal(kind) or pa.types.is_decimal(kind))):
+        if is_text(kind) or is_uuid(kind) or (is_id and (pa.types.is_temporal(kind) or pa.types.is_decimal(kind))):
             return pa.string()
         if not is_numeric(kind):
             raise InputError(
@@ -75,6 +78,12 @@ class ParquetSamples(SampleSource):
         if pa.types.is_null(kind) or pa.types.is_decimal(kind) or kind == pa.float16():
             kind = pa.float64()
         return pa.dictionary(pa.int32(), kind) if name in self.table.categorical and not is_id else kind
+
+    def level_order(self, column: str) -> list[Any] | None:
+        return self.table.level_order(column)
+
+    def is_categorical(self, column: str) -> bool:
+        return column in self.table.categorical or pa.types.is_dictionary(self.table.types[column])
 
     def reader(self, rows: range, columns: Sequence[str]) -> SampleReader:
         table = self.table
@@ -88,7 +97,8 @@ class ParquetSamples(SampleSource):
         return _RowReader(files, rows, pa.schema([self.schema.field(name) for name in columns]))
 
     def reading_bytes(self, rows: int, columns: Sequence[str]) -> int:
-        table, stored = self.table, [name for name in columns if name not in self.table.partitions]
+        table = self.table
+        stored = [name for name in columns if name not in table.partitions]
         # A row group is decoded whole, even for a few of its rows.
         height = min(table.rows, rows + 2 * table.tallest, BAND_ROWS, max(table.tallest, _merged_rows(columns)))
         bands = READ_COPIES * height * sum(max(value_bytes(self.schema.field(name).type), 4) for name in columns)

@@ -7,6 +7,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -23,6 +24,12 @@ BAND_ROWS = 2**17
 MERGED_ROWS = 2**15
 # Most writers close a page, and give up a dictionary, once it has passed 1 MiB.
 _USUAL_PAGE_BYTES = 5 * 2**18
+_FILES_ASKED_FOR_LEVELS = 16
+# How Python, R and Spark spell numbers in a folder's name. A code such as 007 or 12E4 is none of these.
+_KEY_TYPES = (
+    (r"-?(0|[1-9]\d{0,17})", pa.int64()),
+    (r"-?((0|[1-9]\d{0,14})(\.\d+)?|[1-9](\.\d+)?[eE][-+]\d+|[1-9]\.\d+[eE]\d+|(?i:inf(inity)?|nan))", pa.float64()),
+)
 
 
 @dataclass(frozen=True)
@@ -60,7 +67,8 @@ class ParquetTable:
         schema = None
         for file in files:
             with open_parquet(file) as opened:
-                footer, own = opened.footer, opened.reader.schema_arrow
+                footer = opened.footer
+                own = opened.reader.schema_arrow
             heights = [footer.row_group(group).num_rows for group in range(footer.num_row_groups)]
             if not any(heights):
                 continue
@@ -109,9 +117,10 @@ class ParquetTable:
         """What each of these columns holds while a tall row group is streamed, judging by the tallest one."""
         if self.tallest <= BAND_ROWS or not names:
             return 0
-        tallest = int(np.argmax(np.diff(self.row_edges)))
-        ((number, (run,)),) = self.runs(range(*self.row_edges[tallest : tallest + 2]))
-        leaves, group, page = [self.layouts[number].leaves[name] for name in names], run.groups.start, 0
+        number, run = self._tallest_run()
+        leaves = [self.layouts[number].leaves[name] for name in names]
+        group = run.groups.start
+        page = 0
         with open_parquet(self.files[number], streaming=True) as opened:
             chunks = opened.footer.row_group(group)
             sizes = {leaf: chunks.column(leaf).total_uncompressed_size for leaf in leaves}
@@ -122,6 +131,37 @@ class ParquetTable:
         page = min(max(page, _USUAL_PAGE_BYTES), max(sizes.values()))
         # A page as stored and as decompressed, the dictionary, and one band with its null levels.
         return 3 * page + BUFFER_BYTES + BAND_ROWS * (max(stored_bytes, 4) + 4)
+
+    def value_bytes(self, names: Sequence[str]) -> list[float]:
+        """What a value of each of these columns takes in its pages, judging by the tallest row group."""
+        if not names:
+            return []
+        number, run = self._tallest_run()
+        with open_parquet(self.files[number]) as opened:
+            group = opened.footer.row_group(run.groups.start)
+            chunks = [group.column(self.layouts[number].leaves[name]) for name in names]
+            return [chunk.total_uncompressed_size / len(run.rows) for chunk in chunks]
+
+    def level_order(self, name: str) -> list[Any] | None:
+        """The levels of an ordered categorical of text, which writers put in order into each dictionary page."""
+        kind = self.types[name]
+        if not (pa.types.is_dictionary(kind) and kind.ordered):
+            return None
+        orders = []
+        for file, layout in zip(self.files[:_FILES_ASKED_FOR_LEVELS], self.layouts, strict=False):
+            with open_parquet(file, streaming=True) as opened:
+                first = next(opened.stream(0, [layout.leaves[name]], BAND_ROWS), None)
+            if first is not None and layout.types[name] == kind:
+                orders.append(first.column(0).chunk(0).dictionary.to_pylist())
+        longest: list[Any] = max(orders, key=len, default=[])
+        agree = all([level for level in longest if level in set(order)] == order for order in orders)
+        return longest if agree else None
+
+    def _tallest_run(self) -> tuple[int, Run]:
+        """The tallest row group, with the number of its file."""
+        tallest = int(np.argmax(np.diff(self.row_edges)))
+        ((number, (run,)),) = self.runs(range(*self.row_edges[tallest : tallest + 2]))
+        return number, run
 
     def _note_pandas(self, schema: pa.Schema) -> None:
         self.index.update(name for name in schema.names if re.fullmatch(r"__(index_level_\d+|null_dask_index)__", name))
@@ -144,7 +184,7 @@ class ParquetTable:
             extra = [name for name in layout.types if name not in first and name not in self.index]
             absent = [name for name in first if name not in layout.types and name not in self.index]
             if extra or absent:
-                faults = [f"has {listing(extra)}"] * bool(extra) + [f"lacks {listing(absent)}"] * bool(absent)
+                faults = [f"{verb} {listing(names)}" for verb, names in (("has", extra), ("lacks", absent)) if names]
                 raise InputError(
                     f"{file.location}: unlike {self.files[0].label}, it {' and '.join(faults)}. "
                     "Give all files the same columns, or leave this one out."
@@ -192,7 +232,7 @@ class ParquetTable:
         for name in dict.fromkeys(name for folder in folders for name in folder if name not in self.types):
             texts = [folder.get(name) for folder in folders]
             values = pa.array(texts, pa.string())
-            for pattern, kind in ((r"-?(0|[1-9]\d{0,17})", pa.int64()), (r"-?(0|[1-9]\d{0,14})(\.\d+)?", pa.float64())):
+            for pattern, kind in _KEY_TYPES:
                 if all(text is None or re.fullmatch(pattern, text, re.ASCII) for text in texts):
                     values = values.cast(kind)
                     break

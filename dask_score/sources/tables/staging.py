@@ -17,7 +17,7 @@ from dask_score.errors import InputError
 from dask_score.job import config
 from dask_score.sources.base import few_at_a_time
 from dask_score.sources.csv.header import Header
-from dask_score.sources.csv.stream import CsvStream, Findings, stream_csv
+from dask_score.sources.csv.stream import NO_WORD_COLUMNS, CsvStream, Findings, WordColumns, stream_csv
 from dask_score.sources.files import InputFile, describe_file
 from dask_score.sources.fingerprint import digest
 from dask_score.sources.parquet.file import open_parquet
@@ -40,6 +40,7 @@ def stage_csv(
     header: Header,
     columns: Collection[str],
     text: Collection[str],
+    words: WordColumns,
     staging: Location,
 ) -> InputFile:
     def write(output: IO[bytes]) -> None:
@@ -52,10 +53,13 @@ def stage_csv(
                     raise InputError(f"{file.location}: the file has no rows below its header. Check the path.")
                 writer.add_key_value_metadata({_FINDINGS: json.dumps(asdict(stream.findings))})
 
-        stream_csv(file.location, options, columns, text, header).feed(consume)
+        stream_csv(file.location, options, columns, text, header, words).feed(consume)
 
     settings = options.encoding, options.delimiter, options.decimal
-    return _stage(staging, [_identity(file), settings, sorted(columns), sorted(text)], write)
+    facts: list[object] = [_identity(file), settings, sorted(columns), sorted(text)]
+    if words != NO_WORD_COLUMNS:
+        facts += [sorted(words.labels), sorted(words.mixed)]
+    return _stage(staging, facts, write)
 
 
 def staged_findings(staged: InputFile) -> Findings:
@@ -66,7 +70,8 @@ def staged_findings(staged: InputFile) -> Findings:
 
 def stage_samples(samples: ParquetSamples, staging: Location, group_bytes: int) -> ParquetSamples:
     """The same columns in short row groups, so that a block need not decode from the start of a huge one."""
-    names, source = samples.schema.names, samples.table
+    names = samples.schema.names
+    source = samples.table
     plain = pa.schema([(field.name, getattr(field.type, "value_type", field.type)) for field in samples.schema])
     height = _group_height(len(names), group_bytes)
 
@@ -113,8 +118,9 @@ def _stage(staging: Location, facts: list[object], write: Callable[[IO[bytes]], 
 
 
 def _writer(output: IO[bytes], schema: pa.Schema) -> pq.ParquetWriter:
+    text = [field.name for field in schema if pa.types.is_string(field.type)]
     return pq.ParquetWriter(
-        output, schema, use_dictionary=False, compression="none", write_statistics=False, store_schema=False
+        output, schema, use_dictionary=text, compression="none", write_statistics=False, store_schema=False
     )
 
 

@@ -7,12 +7,16 @@ from functools import cached_property, partial
 
 import pyarrow as pa
 
+import pyarrow as pa
+
 from dask_score.errors import InputError
 from dask_score.job import config
 from dask_score.sources.base import SampleSource
 from dask_score.sources.columns import Columns
+from dask_score.sources.held import load
 from dask_score.sources.join import Ids
 from dask_score.sources.protocol import OWN_IDS, Input, InputRequest
+from dask_score.sources.text import is_text
 from dask_score.sources.widening import StoredFeatures
 from dask_score.sources.zarr.inventory import Inventory
 from dask_score.sources.zarr.layout import find_matrix, frame, named_columns
@@ -51,9 +55,14 @@ class StoreInput(Input):
         self.facts.append(store.fingerprint)
         self.warnings += store.warnings
         self.names_features = store.named
+        if len(spec.id_columns) > 1:
+            self.samples([], [self.columns.find(name, "features.id") for name in ids], 0)
         return store.features
 
     def ids(self, name: str, rows: int) -> Ids:
+        if len(self._request.section.id_columns) > 1:
+            column = self.columns.find(name, "features.id")
+            return Ids(load(self._samples, [column], rows)[column], f"{self.where}, column {column!r}")
         assert self._store.ids is not None
         return Ids(self._store.ids()[:rows], self.where if name == OWN_IDS else f"{self.where}, {name!r}")
 
@@ -84,8 +93,14 @@ class StoreInput(Input):
             return []
         return samples.stored_columns if samples.rows == self._store.features.shape[0] else []
 
+    def label_columns(self) -> list[str]:
+        if self._conversion is None:
+            return []
+        kinds = {name: self._samples.schema.field(name).type for name in self.columns_beside()}
+        return [name for name, kind in kinds.items() if is_text(kind) or pa.types.is_dictionary(kind)]
+
     def kept_id_name(self) -> str | None:
-        name = self._request.section.id or (self._conversion or {}).get("id")
+        name = self._request.section.single_id or (self._conversion or {}).get("id")
         return name if name in self.columns_beside() else None
 
     @cached_property
@@ -103,4 +118,4 @@ class StoreInput(Input):
     def _open(self, reserved: Sequence[str]) -> ZarrInput:
         spec, resolve = self._request.section, self._request.resolve
         assert isinstance(spec, config.Features)
-        return open_zarr(self._root, spec, resolve(spec.names), resolve(spec.id), reserved=reserved)
+        return open_zarr(self._root, spec, resolve(spec.names), resolve(spec.single_id), reserved=reserved)

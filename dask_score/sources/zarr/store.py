@@ -73,8 +73,8 @@ def open_zarr(
     read_names = labelled.labels("names", spec.names, names)
     stored_names = None if read_names is None else _without_blanks(as_text(read_names()), location, inventory.warnings)
     every = KeptColumns(matrix.shape[1], stored_names)
-    read_ids = labelled.labels("id", spec.id, ids)
-    reserved = [*reserved, spec.id] if spec.id and root.conversion else reserved
+    read_ids = labelled.labels("id", spec.single_id, ids)
+    reserved = [*reserved, *spec.id_columns] if root.conversion else reserved
     columns = choose_features(every, spec.include, spec.exclude, reserved, location, inventory.warnings)
     inventory.note(spec.transpose, None if columns.kept is None else columns.kept.data)
 

@@ -23,6 +23,7 @@ class Vector:
     unpack: Unpacking | None  # None for text
     mask: ZarrArray | None = None  # true where a value is missing
     categories: Vector | None = None  # if given, the values are positions in it
+    is_ordered: bool = False  # the categories stand lowest first
 
     def __len__(self) -> int:
         return self.values.shape[0]
@@ -30,7 +31,7 @@ class Vector:
     @property
     def type(self) -> pa.DataType:
         if self.categories is not None:
-            return pa.dictionary(pa.int32(), self.categories.type)
+            return pa.dictionary(pa.int32(), self.categories.type, self.is_ordered)
         return pa.string() if self.unpack is None else pa.from_numpy_dtype(self.unpack.dtype)
 
     @property
@@ -60,7 +61,8 @@ class Vector:
                 f"{self.values.location} is damaged: it holds the code {codes.max()} but has {len(levels)} "
                 "categories. Copy or write the store again."
             )
-        return pa.DictionaryArray.from_arrays(pa.array(codes.astype(np.int32), mask=codes < 0), levels)
+        indices = pa.array(codes.astype(np.int32), mask=codes < 0)
+        return pa.DictionaryArray.from_arrays(indices, levels, ordered=self.is_ordered)
 
     def _text(self, values: np.ndarray, mask: np.ndarray | None) -> pa.Array:
         try:
@@ -93,7 +95,10 @@ def open_vector(node: Node, opener: Callable[[Node], ZarrArray]) -> Vector:
             raise InputError(f"{node.location} is damaged: its mask does not fit its values. Write the store again.")
         return Vector(values, unpack, mask=mask)
     categories = node.require("categories") if node.encoding == "categorical" else _early_categories(node)
-    return Vector(values, unpack, categories=None if categories is None else open_vector(categories, opener))
+    if categories is None:
+        return Vector(values, unpack)
+    is_ordered = bool(node.attributes.get("ordered") or categories.attributes.get("ordered"))
+    return Vector(values, unpack, categories=open_vector(categories, opener), is_ordered=is_ordered)
 
 
 def _early_categories(node: Node) -> Node | None:
