@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 
 import dask_score
-from benchmarks import commands, in_memory, machine, memory, product, scale, stored
+from benchmarks import commands, in_memory, machine, memory, product, scale, stored, waiting
 
 PAGE = Path(__file__).parents[1] / "docs/performance.md"
 GROUPS = {
@@ -18,6 +18,8 @@ GROUPS = {
     "lrt": in_memory.lrt,
     "calibration": in_memory.calibration,
     "stored": stored.formats,
+    "remote": waiting.remote,
+    "cold": waiting.cold,
     "product": product.against_blas,
     "commands": commands.commands,
     "growth": scale.growth,

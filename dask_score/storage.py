@@ -114,6 +114,8 @@ class Location:
             try:
                 return action()
             except Exception as raised:
+                if self.is_web and isinstance(raised, ValueError) and "support range requests" in str(raised):
+                    raise self._lacks_ranges() from None
                 error = drivers.plain_error(raised)
                 if not (delays and self._may_pass(error)):
                     raise error from None
@@ -184,10 +186,10 @@ class Location:
         if start is None or len(data) <= (-start if stop is None else stop - start):
             return data
         if len(data) > _LARGEST_RESENT_FILE:
-            raise self.lacks_ranges()
+            raise self._lacks_ranges()
         return data[start:stop]
 
-    def lacks_ranges(self) -> InputError:
+    def _lacks_ranges(self) -> InputError:
         return InputError(
             f"{self}: its server cannot send parts of a file (HTTP range requests). "
             "Download it, or put `simplecache::` before the URL."

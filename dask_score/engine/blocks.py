@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from dask_score.engine.executor import stop_if_cancelled
 from dask_score.sources.base import SampleReader, Tile, TileReader
+from dask_score.sources.fetching import Begun
 from dask_score.stats.onepass.gaps import MissingValueError
 from dask_score.stats.steps import Band, Program, Step
 
@@ -73,6 +74,10 @@ class Block:
                     raise MissingValueError(gap.args[0], self.first_column + gap.args[1]) from None
             summary = collector.summary() if summary is None else summary.merge(collector.summary())
         return Timed(summary, {step.label: time.perf_counter() - started})
+
+    def read_ahead(self, wanted: np.ndarray) -> None:
+        if self.tiles is not None and self._held is None:
+            self.tiles = Begun(self.tiles, np.ones_like(wanted) if self.hold else wanted)
 
     def release(self) -> None:
         self._held = None

@@ -20,6 +20,7 @@ from threadpoolctl import ThreadpoolController
 
 from dask_score.clusters.resources import granted_cores, granted_memory
 from dask_score.errors import RunError
+from dask_score.sources.fetching import LOOKAHEAD_BYTES, Lookahead
 
 _GRAPH_TASKS = 64  # for each thread, in one graph
 _thread = threading.local()
@@ -32,6 +33,7 @@ class Task:
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
     deliver: Callable[[Any], None]
+    read_ahead: Callable[[], None] = lambda: None  # called while the task waits, if it will run in this process
 
     @property
     def is_lazy(self) -> bool:
@@ -90,6 +92,11 @@ class Executor:
     shares_memory: bool  # tasks run in this process
     description: str
 
+    @property
+    def lookahead_bytes(self) -> int:
+        """What waiting tasks may fetch. It comes out of the share of memory that a plan does not give to tasks."""
+        return min(LOOKAHEAD_BYTES, self.workers * self.memory // 8) if self.shares_memory else 0
+
     def run(self, tasks: Iterable[Task]) -> None:
         raise NotImplementedError
 
@@ -114,9 +121,16 @@ class Threads(Executor):
                 with lock:
                     task.deliver(result)
 
-        with computing(), ThreadPoolExecutor(self.workers, "dask-score") as pool:
+        with (
+            computing(),
+            ThreadPoolExecutor(self.workers, "dask-score") as pool,
+            Lookahead(self.lookahead_bytes) as lookahead,
+        ):
             try:
                 while wave := list(itertools.islice(tasks, _GRAPH_TASKS * self.workers)):
+                    with lookahead.queueing():
+                        for task in wave:
+                            task.read_ahead()
                     if any(task.is_lazy for task in wave):
                         lazy = [dask.delayed(partial(work, task), name="block")(*task.arguments) for task in wave]
                         dask.compute(*lazy, scheduler="threads", pool=pool)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -80,7 +80,7 @@ class _Run:
         """What is left of the current step, as makers of tasks, since a block's reader may be costly to build."""
         work = self.work
         if work.whole and not self.done:
-            return [lambda: Task(run_whole, (work.start, *map(work.block, range(work.blocks))), self._finish)]
+            return [self._whole_task]
         while not self.done:
             passes, missing = self.passes, []
             for index in range(work.blocks) if work.first_pass_of is None else work.first_pass_of:
@@ -101,7 +101,12 @@ class _Run:
         block = self._held[index] if index in self._held else self.work.block(index)
         if isinstance(block, Block) and block.hold:
             self._held[index] = block
-        return Task(partial(Block.summarise, step=step), (block,), partial(self._receive, index))
+        ahead = partial(_read_ahead, [block], [step])
+        return Task(partial(Block.summarise, step=step), (block,), partial(self._receive, index), ahead)
+
+    def _whole_task(self) -> Task:
+        start, blocks = self.work.start, list(map(self.work.block, range(self.work.blocks)))
+        return Task(run_whole, (start, *blocks), self._finish, lambda: _read_ahead(blocks, start()))
 
     def _receive(self, index: int, summary: Timed, reused: bool = False) -> None:
         if not reused:
@@ -148,6 +153,14 @@ def map_reduce(
             runs = [_Run(work, checkpoints, listener) for work in works[first : first + at_once]]
             while makers := [maker for run in runs for maker in run.tasks()]:
                 executor.run(_made(makers))
+
+
+def _read_ahead(blocks: Sequence[Any], steps: Iterable[Step]) -> None:
+    """Let the blocks fetch what the first of these steps wants."""
+    own = [block for block in blocks if isinstance(block, Block) and block.tiles is not None]
+    if own and (step := next(iter(steps), None)) is not None:
+        for block in own:
+            block.read_ahead(step.wanted)
 
 
 def _made(makers: Sequence[Callable[[], Task]]) -> Iterator[Task]:

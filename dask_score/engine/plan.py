@@ -220,6 +220,7 @@ class Planner:
         client = PROCESS_BYTES + self.needs.client_bytes + max(strips, results)
         if executor.shares_memory:
             peak = client + executor.workers * task + held * (executor.workers if whole else 1)
+            peak += executor.lookahead_bytes if self.features.is_remote else 0
         else:
             peak = max(client, PROCESS_BYTES + task + held)
         return Plan(layout, whole, hold, at_once, task + held, peak, client)

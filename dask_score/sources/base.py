@@ -32,7 +32,8 @@ class Tile:
 
 # Yields a block's tiles band by band: the tiles of a band share their rows, and bands ascend. The argument marks
 # the block's wanted columns; tiles that hold none of them need not be read. A reader can be called many times, is
-# small when pickled, starts no threads, and never overwrites a tile that it has yielded.
+# small when pickled, and never overwrites a tile that it has yielded. It starts no threads: to read ahead it makes a
+# `Fetcher`, best as soon as it is called, since a block that waits for a thread is called early.
 TileReader = Callable[[np.ndarray], Iterator[Tile]]
 
 # Yields consecutive tables that together hold exactly the rows asked for. The same rules apply.
@@ -50,6 +51,7 @@ class FeatureSource(ABC):
     cell_bytes: float  # decoded bytes a cell; for sparse data, the average over all cells
     band_rows: int  # the most rows in one tile
     in_memory: bool = False  # reading again costs nothing, so there is no gain in holding tiles
+    is_remote: bool = False  # so what is fetched ahead takes memory
     missing_code: float = math.nan  # the one value, beside NaN, that marks a gap in a tile
 
     @abstractmethod

@@ -74,8 +74,6 @@ def reading(location: Location) -> Iterator[None]:
             remedy += " Storage that may not be listed says the same of a wrong path, and of any folder or pattern."
         raise InputError(f"{location}: reading it is not allowed. {remedy}") from None
     except Exception as error:
-        if location.is_web and isinstance(error, ValueError) and "support range requests" in str(error):
-            raise location.lacks_ranges() from None
         if "Credentials" not in type(error).__name__:
             raise
         raise InputError(f"{location}: {redact(str(error))}. Give credentials in `storage_options`.") from None

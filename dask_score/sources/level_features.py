@@ -107,8 +107,11 @@ class _CodingReader:
     missing_code: float
 
     def __call__(self, wanted: np.ndarray) -> Iterator[Tile]:
+        return self._tiles(self.read(wanted))  # called at once, so that it can fetch ahead
+
+    def _tiles(self, tiles: Iterator[Tile]) -> Iterator[Tile]:
         marks = np.unpackbits(self.categorical_bits).view(bool)
-        for tile in self.read(wanted):
+        for tile in tiles:
             first = tile.column - self.first_column
             own = slice(first, first + tile.values.shape[1])
             if marks[own].any():

@@ -79,7 +79,10 @@ class _BlankingReader:
     missing_keys: np.ndarray
 
     def __call__(self, wanted: np.ndarray) -> Iterator[Tile]:
-        for tile in self.read(wanted):
+        return self._tiles(self.read(wanted))  # called at once, so that it can fetch ahead
+
+    def _tiles(self, tiles: Iterator[Tile]) -> Iterator[Tile]:
+        for tile in tiles:
             values = tile.values
             if isinstance(values, Levels):
                 keys = np.where(np.isin(values.keys, self.missing_keys), MISSING_KEY, values.keys)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from dask_score.job import config
 from dask_score.sources.base import TILE_BYTES, SampleSource, Tile, TileReader
 from dask_score.sources.columns import Columns
 from dask_score.sources.feature_choice import KeptColumns, choose_features
+from dask_score.sources.fetching import WINDOW_BYTES, Fetcher, Span
 from dask_score.sources.files import describe_file, reading
 from dask_score.sources.join import Ids
 from dask_score.sources.lines import requested_lines
@@ -35,26 +36,34 @@ class _NpyFile:
     line_length: int
     lines_are_rows: bool
 
-    def read(self, rows: range, columns: range) -> np.ndarray:
+    def spans(self, rows: range, columns: range) -> list[Span]:
         lines, part = (rows, columns) if self.lines_are_rows else (columns, rows)
         size = self.dtype.itemsize
-        starts = [self.offset + (line * self.line_length + part.start) * size for line in lines]
-        stops = [start + len(part) * size for start in starts]
+        line_bytes = self.line_length * size
+        first = self.offset + lines.start * line_bytes + part.start * size
         if len(part) == self.line_length:
-            starts, stops = starts[:1], stops[-1:]
-        stored = self.location.retry(partial(self._fetch, starts, stops))
-        if len(stored) != len(lines) * len(part) * size:
+            return [Span.between(self.location, first, first + len(lines) * line_bytes)]
+        starts = range(first, first + len(lines) * line_bytes, line_bytes)
+        return [Span.between(self.location, start, start + len(part) * size) for start in starts]
+
+    def values(self, rows: range, columns: range, contents: Iterator[Any]) -> np.ndarray:
+        pieces = list(contents)
+        stored = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+        if len(stored) != len(rows) * len(columns) * self.dtype.itemsize:
             raise InputError(f"{self.location} became shorter while it was read. Let its writer finish first.")
         dtype = np.promote_types(self.dtype, np.float32) if self.dtype.kind == "f" else self.dtype.newbyteorder("=")
-        values = np.frombuffer(stored, self.dtype).astype(dtype, copy=False).reshape(len(lines), len(part))
-        return values if self.lines_are_rows else values.T
+        values = np.require(stored.view(self.dtype), dtype, ["ALIGNED", "WRITEABLE"])
+        return values.reshape((len(rows), len(columns)), order="C" if self.lines_are_rows else "F")
 
-    def _fetch(self, starts: list[int], stops: list[int]) -> bytearray:
-        pieces = self.location.fs.cat_ranges([self.location.path] * len(starts), starts, stops)
-        for piece in pieces:
-            if isinstance(piece, Exception):
-                raise piece
-        return bytearray().join(pieces)
+
+@dataclass(frozen=True)
+class _Piece:
+    """What is read for one tile."""
+
+    rows: range
+    columns: range  # as stored
+    kept: np.ndarray  # those of them that are features
+    first_feature: int
 
 
 @dataclass(frozen=True)
@@ -65,11 +74,24 @@ class _NpyReader:
     columns: Positions
 
     def __call__(self, wanted: np.ndarray) -> Iterator[Tile]:
+        fetcher = Fetcher(self.file.spans(piece.rows, piece.columns) for piece in self._pieces(wanted))
+        return self._tiles(wanted, fetcher)
+
+    def _tiles(self, wanted: np.ndarray, fetcher: Fetcher) -> Iterator[Tile]:
+        for piece in self._pieces(wanted):
+            with reading(self.file.location):
+                values = self.file.values(piece.rows, piece.columns, next(fetcher))
+            offsets = piece.kept - piece.columns.start
+            is_run = offsets[-1] - offsets[0] == len(offsets) - 1
+            values = values[:, offsets[0] : offsets[-1] + 1] if is_run else values[:, offsets]
+            yield Tile(piece.rows.start, piece.first_feature, values)
+
+    def _pieces(self, wanted: np.ndarray) -> Iterator[_Piece]:
         positions = self.columns.unpack()
         span = self.columns.stop - self.columns.start
         cells = TILE_BYTES // self.file.dtype.itemsize
         if self.file.lines_are_rows:
-            height = min(max(cells // span, 1), _BAND_ROWS)
+            height = min(max(cells // self.file.line_length, 1), _BAND_ROWS)
             width = span
         else:
             height = _BAND_ROWS
@@ -80,10 +102,9 @@ class _NpyReader:
             for start, stop in itertools.pairwise(edges):
                 if wanted[start:stop].any():
                     kept = positions[start:stop]
-                    values = self.file.read(rows, range(kept[0], kept[-1] + 1))
-                    if values.shape[1] > len(kept):
-                        values = values[:, kept - kept[0]]
-                    yield Tile(rows.start, self.first_feature + start, values)
+                    # Whole rows are one span, where parts of them would be a span each.
+                    stored = range(self.file.line_length) if self.file.lines_are_rows else range(kept[0], kept[-1] + 1)
+                    yield _Piece(rows, stored, kept, self.first_feature + start)
 
 
 class NpyFeatures(MatrixFeatures):
@@ -91,6 +112,7 @@ class NpyFeatures(MatrixFeatures):
         rows, stored_columns = shape
         super().__init__(rows, columns, all_float16(file.dtype, stored_columns))
         self._file = file
+        self.is_remote = not file.location.is_local
         self.description = f"NumPy file, {file.dtype.name}"
         if file.lines_are_rows:
             self.row_edges = None
@@ -105,7 +127,8 @@ class NpyFeatures(MatrixFeatures):
         return _NpyReader(self._file, rows, columns.start, self._packed(columns))
 
     def reading_bytes(self, rows: int, columns: int) -> int:
-        return 6 * max(TILE_BYTES, 8 * self._columns.stored if self._file.lines_are_rows else 0)
+        tiles = 6 * max(TILE_BYTES, 8 * self._columns.stored if self._file.lines_are_rows else 0)
+        return tiles + (WINDOW_BYTES if self.is_remote else 0)
 
 
 class NpyInput(Input):

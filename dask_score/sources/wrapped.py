@@ -32,6 +32,7 @@ class WrappedFeatures(StoredFeatures):
         self.cell_bytes = source.cell_bytes
         self.band_rows = source.band_rows
         self.in_memory = source.in_memory
+        self.is_remote = source.is_remote
         self.missing_code = source.missing_code
 
     def names(self, start: int, stop: int) -> pa.Array:

@@ -119,10 +119,8 @@ def test_the_out_of_core_lrt_gives_the_same_answers_and_skips_finished_blocks(tm
 def test_each_chunk_is_read_once_where_a_strip_fits(job, capsys, monkeypatch, tests):
     from dask_score.sources.zarr import array as zarr_array
 
-    keys, read = [], zarr_array._read_local
-    monkeypatch.setattr(
-        zarr_array, "_read_local", lambda folder, key, *span: keys.append(key) or read(folder, key, *span)
-    )
+    keys, read = [], zarr_array.read_span
+    monkeypatch.setattr(zarr_array, "read_span", lambda span: keys.append(span.file.url) or read(span))
     assert command(capsys, "run", job.write(tests=tests)).status == 0
     assert len(keys) == len(set(keys)) == 24
 

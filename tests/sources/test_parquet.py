@@ -2,6 +2,7 @@ import datetime
 import decimal
 import os
 import pickle
+from collections import Counter
 
 import fsspec
 import numpy as np
@@ -201,10 +202,11 @@ def test_repeated_names_are_refused(tmp_path):
 
 
 class FlakyStore(MemoryFileSystem):
-    """Every other ranged read fails."""
+    """Each ranged read fails the first time."""
 
     protocol = "flaky"
     sizes = []  # noqa: RUF012
+    asked = Counter()  # noqa: RUF012
 
     @classmethod
     def _strip_protocol(cls, path):
@@ -213,7 +215,8 @@ class FlakyStore(MemoryFileSystem):
     def cat_file(self, path, start=None, end=None, **options):
         if start is not None:
             self.sizes.append(end - start)
-            if len(self.sizes) % 2:
+            self.asked[path, start] += 1
+            if self.asked[path, start] % 2:
                 raise ConnectionResetError
         return super().cat_file(path, start, end, **options)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -104,12 +104,14 @@ class _SparseReader:
         matrix, positions = self.matrix, self.positions.unpack()
         entries = Cursor(matrix.data), Cursor(matrix.indices)
         if matrix.by_rows:
-            for row, pointers in self._pieces(self.rows):
+            for row, pointers in self._pieces(self.rows, entries):
                 values = self._lines(pointers, *entries)
                 whole = len(positions) == matrix.shape[1]
                 yield Tile(row, self.first_feature, values if whole else values[:, positions])
             return
-        for column, pointers in self._pieces(range(self.positions.start, self.positions.stop)):
+        # Entries are fetched ahead only if none will be skipped.
+        expectant = entries if wanted.all() and self.positions.bits is None else ()
+        for column, pointers in self._pieces(range(self.positions.start, self.positions.stop), expectant):
             start, stop = np.searchsorted(positions, [column, column + len(pointers) - 1]).tolist()
             if wanted[start:stop].any():
                 first, last = positions[start] - column, positions[stop - 1] - column
@@ -120,13 +122,15 @@ class _SparseReader:
                     values = values[self.rows.start : self.rows.stop]
                 yield Tile(self.rows.start, self.first_feature + start, values)
 
-    def _pieces(self, lines: range) -> Iterator[tuple[int, np.ndarray]]:
+    def _pieces(self, lines: range, entries: Sequence[Cursor]) -> Iterator[tuple[int, np.ndarray]]:
         """Runs of lines that each fill a tile: the first line, and the pointers to their entries."""
         matrix, cursor = self.matrix, Cursor(self.matrix.pointers)
         for first in range(lines.start, lines.stop, _MOST_LINES):
             pointers = cursor.read(first, min(first + _MOST_LINES, lines.stop) + 1).astype(np.int64)
             if pointers[0] < 0 or pointers[-1] > matrix.data.shape[0] or (np.diff(pointers) < 0).any():
                 raise matrix.damaged(f"its indptr does not ascend after entry {first:,}")
+            for expectant in entries:
+                expectant.expect(int(pointers[0]), int(pointers[-1]))
             start = 0
             while start < len(pointers) - 1:
                 stop = max(

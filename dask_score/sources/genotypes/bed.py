@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 
 from dask_score.errors import InputError
+from dask_score.sources.fetching import Fetcher, Span, fresh_bytes
 from dask_score.sources.files import InputFile, reading
 from dask_score.sources.genotypes.base import MISSING_CALL, ReadCalls, runs
 from dask_score.sources.genotypes.plink_text import PlinkSamples, PlinkVariants
-from dask_score.sources.zarr.codecs import fresh_bytes
 from dask_score.storage import Location
 
 _MARKER = b"\x6c\x1b\x01"
@@ -88,14 +88,10 @@ def _read_into(location: Location, starts: Sequence[int], targets: Sequence[np.n
                 file.seek(start)
                 count += file.readinto(target.data)
         return count
-    stops = [start + len(target) for start, target in zip(starts, targets, strict=True)]
-    replies = location.fs.cat_ranges([location.path] * len(starts), list(starts), stops)
-    for reply, target in zip(replies, targets, strict=True):
-        if isinstance(reply, BaseException):
-            raise reply
-        if len(reply) > len(target):
-            raise InputError(f"{location}: its server cannot send a part of a file. Download the file first.")
-        target[: len(reply)] = np.frombuffer(reply, np.uint8)
+    spans = [Span.between(location, start, start + len(target)) for start, target in zip(starts, targets, strict=True)]
+    for reply, target in zip(next(Fetcher([spans])), targets, strict=True):
+        assert reply is not None
+        target[: len(reply)] = reply
         count += len(reply)
     return count
 

@@ -17,10 +17,6 @@ from dask_score.storage import Location
 _UNREAD_ENDING = re.compile(r"\.(vcf(\.b?gz)?|bcf|bgen)$", re.IGNORECASE)
 
 
-def is_glob(location: Location) -> bool:
-    return bool(re.search(r"[*?\[]", location.path)) and not location.url.startswith("http") and not location.exists()
-
-
 def expand(locations: Sequence[Location]) -> list[Location]:
     """A list keeps its order; within a glob, chr2 comes before chr10."""
     found: dict[str, Location] = {}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress, groupby
 
 import numpy as np
@@ -11,9 +12,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dask_score.sources.base import TILE_BYTES, Tile, TileReader
+from dask_score.sources.fetching import WINDOW_BYTES
 from dask_score.sources.files import InputFile
 from dask_score.sources.level_tiles import LEVEL_ROW_BYTES, levels_of
-from dask_score.sources.parquet.file import OpenParquet, damaged, open_parquet
+from dask_score.sources.parquet.file import ColumnFetcher, ColumnRead, OpenParquet, damaged, open_parquet
 from dask_score.sources.parquet.table import BAND_ROWS, ParquetTable, Run
 from dask_score.sources.tables.tiles import tile_type, tile_values
 from dask_score.sources.widening import StoredFeatures, Widened, runs_of
@@ -25,7 +27,9 @@ _COLUMN_BYTES = 2**13
 _FOOTER_CELL_BYTES = 1000
 
 
-def read_bands(opened: OpenParquet, run: Run, leaves: list[int], rows: range) -> Iterator[tuple[int, pa.Table]]:
+def read_bands(
+    opened: OpenParquet, run: Run, leaves: list[int], rows: range, ahead: ColumnFetcher | None = None
+) -> Iterator[tuple[int, pa.Table]]:
     """Yield the part of the run that lies in `rows`, band by band, each with its first row."""
     bands = opened.stream(run.groups.start, leaves, BAND_ROWS) if run.is_tall else None
     for start in run.rows[::BAND_ROWS]:
@@ -33,7 +37,7 @@ def read_bands(opened: OpenParquet, run: Run, leaves: list[int], rows: range) ->
             return
         # Nothing here keeps a band while the caller works, so many of these readers can stand open.
         height = min(BAND_ROWS, run.rows.stop - start)
-        band: list[pa.Table] = [opened.read(run.groups, leaves) if bands is None else next(bands, None)]
+        band: list[pa.Table] = [opened.read(run.groups, leaves, ahead) if bands is None else next(bands, None)]
         if band[0] is None or band[0].num_rows != height:
             raise damaged(opened.key[0], f"row group {run.groups.start} has fewer rows than its footer says")
         first, last = max(start, rows.start), min(start + height, rows.stop)
@@ -50,24 +54,51 @@ class _BlockReader:
     is_categorical: np.ndarray
 
     def __call__(self, wanted: np.ndarray) -> Iterator[Tile]:
-        for file, runs, leaves in self.files:
-            for streaming, group in groupby(runs, key=lambda run: run.is_tall):
-                alike = list(group)
-                dictionaries = _dictionary_leaves(file, alike, leaves[wanted & self.is_categorical].tolist())
-                with open_parquet(file, streaming, dictionaries) as opened:
-                    for run in alike:
-                        yield from self._tiles(opened, run, leaves, wanted, np.isin(leaves, dictionaries))
+        ahead = ColumnFetcher([file for file, _, _ in self.files], partial(self._reads, wanted=wanted))
+        return self._all_tiles(wanted, ahead)
 
-    def _tiles(
-        self, opened: OpenParquet, run: Run, leaves: np.ndarray, wanted: np.ndarray, is_dictionary: np.ndarray
-    ) -> Iterator[Tile]:
+    def _reads(self, number: int, wanted: np.ndarray) -> Iterator[ColumnRead]:
+        """What `_all_tiles` will read at once from this file, in its order."""
+        _, _, leaves = self.files[number]
+        for streaming, runs, dictionaries in self._alike_runs(number, wanted):
+            for run in () if streaming else runs:
+                for strip in self._slices(run, leaves, wanted, dictionaries):
+                    yield ColumnRead(run.groups, leaves[strip].tolist())
+
+    def _alike_runs(self, number: int, wanted: np.ndarray) -> Iterator[tuple[bool, list[Run], tuple[int, ...]]]:
+        """The file's runs that one opening serves: whether they are streamed, and the leaves read as dictionaries."""
+        file, runs, leaves = self.files[number]
+        for streaming, group in groupby(runs, key=lambda run: run.is_tall):
+            alike = list(group)
+            yield streaming, alike, _dictionary_leaves(file, alike, leaves[wanted & self.is_categorical].tolist())
+
+    def _slices(self, run: Run, leaves: np.ndarray, wanted: np.ndarray, dictionaries: tuple[int, ...]) -> list[slice]:
         width = _tile_width(min(len(run.rows), BAND_ROWS), self.cell_bytes)
+        numeric = _strips(wanted & ~self.is_categorical, width, ~self.is_categorical)
+        if not self.is_categorical.any():
+            return list(numeric)
+        is_dictionary = np.isin(leaves, dictionaries)
         # Other categorical columns may be long text, so they are decoded one at a time.
         plain = np.flatnonzero(wanted & self.is_categorical & ~is_dictionary).tolist()
-        slices = [slice(column, column + 1) for column in plain]
-        slices += _strips(wanted & ~self.is_categorical, width, ~self.is_categorical)
-        slices += _strips(is_dictionary, width, is_dictionary)
-        strips = [(strip.start, read_bands(opened, run, leaves[strip].tolist(), self.rows)) for strip in slices]
+        return [
+            *(slice(column, column + 1) for column in plain),
+            *numeric,
+            *_strips(is_dictionary, width, is_dictionary),
+        ]
+
+    def _all_tiles(self, wanted: np.ndarray, ahead: ColumnFetcher) -> Iterator[Tile]:
+        for number, (file, _, leaves) in enumerate(self.files):
+            for streaming, runs, dictionaries in self._alike_runs(number, wanted):
+                with open_parquet(file, streaming, dictionaries) as opened:
+                    for run in runs:
+                        yield from self._tiles(
+                            opened, run, leaves, self._slices(run, leaves, wanted, dictionaries), ahead
+                        )
+
+    def _tiles(
+        self, opened: OpenParquet, run: Run, leaves: np.ndarray, slices: list[slice], ahead: ColumnFetcher
+    ) -> Iterator[Tile]:
+        strips = [(strip.start, read_bands(opened, run, leaves[strip].tolist(), self.rows, ahead)) for strip in slices]
         while strips:
             for start, bands in strips:
                 row, band = next(bands, (0, None))
@@ -138,6 +169,7 @@ class ParquetFeatures(StoredFeatures):
         self.shape = (table.rows, len(names))
         self.row_edges = table.row_edges
         self.column_edges = None
+        self.is_remote = table.is_remote
         self.band_rows = table.band_rows
 
         categorical = list(compress(names, self._is_categorical))
@@ -185,7 +217,8 @@ class ParquetFeatures(StoredFeatures):
         tile = cells * (4 * max(self._stored_bytes, 4) + 3 * int(self.cell_bytes))
         footer = self._table.footer_cells * _FOOTER_CELL_BYTES
         open_columns = min(columns, _WIDEST_TILE) * _COLUMN_BYTES + columns * self._open_column_bytes
-        return tile + footer + open_columns + self._coding_bytes(columns)
+        ahead = self._table.fetched_bytes(rows, columns * max(self._stored_bytes, 4), WINDOW_BYTES + 2 * TILE_BYTES)
+        return ahead + tile + footer + open_columns + self._coding_bytes(columns)
 
     def _coding_bytes(self, columns: int) -> int:
         """For categorical columns whose labels may all differ."""

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-import io
-import os
 import threading
-from collections import OrderedDict
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections import OrderedDict, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dask_score.errors import InputError, RunError
+from dask_score.sources.fetching import WINDOW_BYTES, Fetcher, Span
 from dask_score.sources.files import InputFile, reading
+from dask_score.sources.parquet.ranges import RemoteFile, column_spans, read_whole_span
 from dask_score.storage import redact
 
 # Each column that is read in pieces holds a buffer of this size.
 BUFFER_BYTES = 2**18
-# Remote columns this close together are fetched in one request.
-GAP_BYTES = 2**13
+# The end of a remote file that is fetched in the hope that it holds the whole footer.
+_TAIL_BYTES = 2**17
 _CACHED_FOOTER_BYTES = 48 * 2**20
 _CACHED_FOOTERS = 4096
 _IDLE_FILES = 64
@@ -31,43 +34,32 @@ _footers: OrderedDict[InputFile, pq.FileMetaData] = OrderedDict()
 _idle: list[OpenParquet] = []
 
 
-class _RemoteFile(io.RawIOBase):
-    """Reads exactly the ranges asked for, with retries. fsspec's own files read ahead into other blocks' columns."""
+@dataclass(frozen=True)
+class ColumnRead:
+    groups: Sequence[int]
+    leaves: Sequence[int]
 
-    def __init__(self, file: InputFile) -> None:
-        self.file = file
-        self.offset = 0
-        self.fetched: list[tuple[int, bytes]] = []
 
-    def fetch(self, start: int, stop: int) -> bytes:
-        location = self.file.location
-        try:
-            data = location.read_part(start, stop)
-        except (FileNotFoundError, PermissionError, InputError):
-            raise
-        except Exception as error:
-            raise RunError(f"{location}: reading failed ({redact(str(error))}). Run the job again to resume.") from None
-        if len(data) != stop - start:
-            raise InputError(f"{location}: the file has changed, or its server cannot send parts of it. Download it.")
-        return data
+class ColumnFetcher:
+    """Fetches ahead for the reads that each file's number gives. They must then be made in that order."""
 
-    def read(self, size: int = -1) -> bytes:
-        start = self.offset
-        stop = self.offset = self.file.size if size < 0 else min(start + size, self.file.size)
-        for first, data in self.fetched:
-            if first <= start and stop <= first + len(data):
-                return data[start - first : stop - first]
-        return self.fetch(start, stop) if start < stop else b""
+    def __init__(
+        self, files: Sequence[InputFile], reads: Callable[[int], Iterable[ColumnRead]], window: int = WINDOW_BYTES
+    ) -> None:
+        planned: deque[list[Span]] = deque()
 
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self.offset = offset + (0, self.offset, self.file.size)[whence]
-        return self.offset
+        def batches() -> Iterator[list[Span]]:
+            for number, file in enumerate(with_footers(files)):
+                for read in reads(number):
+                    planned.append(column_spans(file, _footer_of(file), read.groups, read.leaves))
+                    yield planned[-1]
 
-    def tell(self) -> int:
-        return self.offset
+        self._planned = planned
+        self._fetcher = Fetcher(batches(), read_whole_span, window)
 
-    def readable(self) -> bool:
-        return True
+    def take(self) -> tuple[list[Span], Iterator[np.ndarray | None]]:
+        contents = next(self._fetcher)
+        return self._planned.popleft(), contents
 
 
 class OpenParquet:
@@ -76,7 +68,7 @@ class OpenParquet:
     def __init__(self, file: InputFile, streaming: bool, dictionaries: tuple[int, ...] = ()) -> None:
         """The text columns in `dictionaries` come as codes and labels, as their pages hold them."""
         self.key = (file, streaming, dictionaries)
-        self._remote = None if file.location.is_local else _RemoteFile(file)
+        self._remote = None if file.location.is_local else RemoteFile(file)
         self.source = pa.OSFile(file.location.path) if self._remote is None else pa.PythonFile(self._remote, "r")
         if self.source.size() != file.size:
             raise InputError(f"{file.location}: the file changed while the job ran. Run it again with --overwrite.")
@@ -92,18 +84,16 @@ class OpenParquet:
             page_checksum_verification=True,
         )
 
-    def read(self, groups: Sequence[int], leaves: list[int]) -> pa.Table:
-        if self._remote is None:
+    def read(self, groups: Sequence[int], leaves: list[int], ahead: ColumnFetcher | None = None) -> pa.Table:
+        file = self.key[0]
+        spans, contents = (ahead or ColumnFetcher([file], lambda _: [ColumnRead(groups, leaves)])).take()
+        with nullcontext() if self._remote is None else self._remote.holding(spans, contents):
             return self.reader.read_row_groups(groups, column_indices=leaves, use_threads=False)
-        try:
-            self._remote.fetched = [(a, self._remote.fetch(a, b)) for a, b in self._byte_ranges(groups, leaves)]
-            return self.reader.read_row_groups(groups, column_indices=leaves, use_threads=False)
-        finally:
-            self._remote.fetched = []
 
     def stream(self, group: int, leaves: list[int], rows: int) -> Iterator[pa.Table]:
-        for batch in self.reader.iter_batches(rows, [group], column_indices=leaves, use_threads=False):
-            yield pa.Table.from_batches([batch])
+        with nullcontext() if self._remote is None else self._remote.streaming(self.footer.row_group(group), leaves):
+            for batch in self.reader.iter_batches(rows, [group], column_indices=leaves, use_threads=False):
+                yield pa.Table.from_batches([batch])
 
     def page_bytes(self, group: int, leaf: int) -> int:
         """The decoded size of a column's first data page. The footer does not tell it, but the page's header does."""
@@ -116,16 +106,54 @@ class OpenParquet:
                 break
         return size >> 1
 
-    def _byte_ranges(self, groups: Sequence[int], leaves: list[int]) -> list[list[int]]:
-        chunks = (group.column(leaf) for group in map(self.footer.row_group, groups) for leaf in leaves)
-        spans = sorted((c.dictionary_page_offset or c.data_page_offset, c.total_compressed_size) for c in chunks)
-        ranges: list[list[int]] = []
-        for start, size in spans:
-            if ranges and start - ranges[-1][1] <= min(GAP_BYTES, size):
-                ranges[-1][1] = start + size
-            else:
-                ranges.append([start, start + size])
-        return ranges
+
+def with_footers(files: Sequence[InputFile]) -> Iterator[InputFile]:
+    """The files in turn, each once its footer is at hand. Remote footers are fetched many at once."""
+    lacking = [file for file in files if file not in _footers and not file.location.is_local]
+    tails: Iterator[Iterator[np.ndarray | None]] = iter(())
+    position = 0
+    for file in files:
+        if position < len(lacking) and file == lacking[position]:
+            # A fault shows again when the file is opened, where it is put into words.
+            with suppress(OSError, pa.ArrowException, StopIteration, CancelledError):
+                if position == 0:
+                    (tail,) = next(_fetch_tails([file], _TAIL_BYTES))
+                    # The footers of one table are much alike.
+                    tails = _fetch_tails(lacking[1:], min(_footer_bytes(tail), file.size) * 9 // 8 + 2**10)
+                else:
+                    (tail,) = next(tails)
+                if len(tail := _with_whole_footer(file, tail)):
+                    _footer(file, pa.BufferReader(pa.py_buffer(tail)))
+            position += 1
+        yield file
+
+
+def _fetch_tails(files: Sequence[InputFile], size: int) -> Fetcher:
+    spans = ([Span.between(file.location, max(file.size - size, 0), file.size)] for file in files)
+    return Fetcher(spans, read_whole_span)
+
+
+def _footer_bytes(tail: np.ndarray | None) -> int:
+    """A file ends with its footer, the footer's length in four bytes, and four of a marker."""
+    if tail is None or tail[-4:].tobytes() != b"PAR1":
+        return 0
+    return int.from_bytes(tail[-8:-4].tobytes(), "little") + 8
+
+
+def _with_whole_footer(file: InputFile, tail: np.ndarray | None) -> np.ndarray:
+    size = _footer_bytes(tail)
+    if tail is None or not 0 < size <= file.size:
+        return np.empty(0, np.uint8)
+    if size <= len(tail):
+        return tail
+    return np.concatenate([read_whole_span(Span.between(file.location, file.size - size, file.size - len(tail))), tail])
+
+
+def _footer_of(file: InputFile) -> pq.FileMetaData:
+    if (footer := _footers.get(file)) is not None:
+        return footer
+    with open_parquet(file) as opened:
+        return opened.footer
 
 
 def _footer(file: InputFile, source: pa.NativeFile) -> pq.FileMetaData:

@@ -12,12 +12,13 @@ from dask_score.errors import InputError
 from dask_score.sources.base import SampleReader, SampleSource, value_bytes
 from dask_score.sources.files import InputFile
 from dask_score.sources.parquet.features import read_bands
-from dask_score.sources.parquet.file import open_parquet
+from dask_score.sources.parquet.file import ColumnFetcher, ColumnRead, open_parquet
 from dask_score.sources.parquet.table import BAND_ROWS, MERGED_ROWS, ParquetTable, Run
 from dask_score.sources.tables.tiles import cast_numbers, is_numeric
 from dask_score.sources.text import as_text, is_text, is_uuid
 
 READ_COPIES = 3  # a band as stored and as decoded, and the one before it
+_WINDOW_BYTES = 2**23  # fetched ahead from remote files
 _MERGED_CELLS = 2**19  # short row groups are read together only up to this size
 
 
@@ -29,11 +30,16 @@ class _RowReader:
     schema: pa.Schema
 
     def __call__(self) -> Iterator[pa.Table]:
+        def reads(number: int) -> list[ColumnRead]:
+            _, runs, leaves, _ = self.files[number]
+            return [ColumnRead(run.groups, list(leaves.values())) for run in runs if leaves and not run.is_tall]
+
+        ahead = ColumnFetcher([file for file, *_ in self.files], reads, _WINDOW_BYTES)
         for file, runs, leaves, constants in self.files:
             for run in runs:
                 with open_parquet(file, run.is_tall) as opened:
                     if leaves:
-                        for _, band in read_bands(opened, run, list(leaves.values()), self.rows):
+                        for _, band in read_bands(opened, run, list(leaves.values()), self.rows, ahead):
                             yield self._typed(band, constants, band.num_rows)
                     else:
                         own = range(max(run.rows.start, self.rows.start), min(run.rows.stop, self.rows.stop))
@@ -102,7 +108,8 @@ class ParquetSamples(SampleSource):
         # A row group is decoded whole, even for a few of its rows.
         height = min(table.rows, rows + 2 * table.tallest, BAND_ROWS, max(table.tallest, _merged_rows(columns)))
         bands = READ_COPIES * height * sum(max(value_bytes(self.schema.field(name).type), 4) for name in columns)
-        return bands + len(stored) * table.streaming_bytes(stored)
+        ahead = table.fetched_bytes(rows, self.row_bytes(stored), _WINDOW_BYTES + bands // READ_COPIES)
+        return ahead + bands + len(stored) * table.streaming_bytes(stored)
 
 
 def _merged_rows(columns: Sequence[str]) -> int:

@@ -15,7 +15,8 @@ import pyarrow as pa
 from dask_score.errors import InputError, listing
 from dask_score.sources.columns import Columns
 from dask_score.sources.files import InputFile
-from dask_score.sources.parquet.file import BUFFER_BYTES, open_parquet
+from dask_score.sources.parquet.file import BUFFER_BYTES, open_parquet, with_footers
+from dask_score.sources.parquet.ranges import STREAM_BYTES
 from dask_score.sources.tables.tiles import is_numeric, tile_type
 
 # A row group taller than this is streamed, in bands of this height.
@@ -65,7 +66,8 @@ class ParquetTable:
         self.footer_cells = 0  # the most column chunks that one footer describes
         groups: list[tuple[int, int, int]] = []
         schema = None
-        for file in files:
+        self.is_remote = not all(file.location.is_local for file in files)
+        for file in with_footers(files):
             with open_parquet(file) as opened:
                 footer = opened.footer
                 own = opened.reader.schema_arrow
@@ -113,6 +115,10 @@ class ParquetTable:
             files.append((number, runs))
         return files
 
+    def fetched_bytes(self, rows: int, row_bytes: int, most: int) -> int:
+        """What a reader of so many rows may have fetched ahead. A dictionary and its codes can outgrow the values."""
+        return min(2 * (rows + 2 * self.tallest) * row_bytes, most) if self.is_remote else 0
+
     def streaming_bytes(self, names: Sequence[str], stored_bytes: int = 4) -> int:
         """What each of these columns holds while a tall row group is streamed, judging by the tallest one."""
         if self.tallest <= BAND_ROWS or not names:
@@ -130,7 +136,8 @@ class ParquetTable:
                 page = max(page, opened.page_bytes(group, leaf), dictionary)
         page = min(max(page, _USUAL_PAGE_BYTES), max(sizes.values()))
         # A page as stored and as decompressed, the dictionary, and one band with its null levels.
-        return 3 * page + BUFFER_BYTES + BAND_ROWS * (max(stored_bytes, 4) + 4)
+        ahead = STREAM_BYTES if self.is_remote else 0
+        return ahead + 3 * page + BUFFER_BYTES + BAND_ROWS * (max(stored_bytes, 4) + 4)
 
     def value_bytes(self, names: Sequence[str]) -> list[float]:
         """What a value of each of these columns takes in its pages, judging by the tallest row group."""

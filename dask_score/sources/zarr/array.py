@@ -5,31 +5,63 @@ from __future__ import annotations
 import itertools
 import json
 import math
-import os
 import re
+import threading
+import uuid
+from collections import OrderedDict, deque
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from dask_score.errors import InputError
-from dask_score.sources.zarr.codecs import LibraryDecoder, PlainDecoder, chunk_decoder, describe, fresh_bytes
+from dask_score.sources.fetching import WINDOW_BYTES, Fetcher, Span, read_span
+from dask_score.sources.zarr.codecs import LibraryDecoder, PlainDecoder, chunk_decoder, describe
 from dask_score.sources.zarr.nodes import Node, find_node
-from dask_score.storage import Location, gather
+from dask_score.storage import Location
 
 MAX_CHUNK_BYTES = 2 * 2**30
 
-# Remote chunks are fetched several at once, to hide the latency of a request.
-_FETCH_BYTES = 64 * 2**20
-_FETCH_CHUNKS = 32
+# Chunks are fetched in batches of about this size. Within shards, the neighbours in a batch share a request.
+_BATCH_BYTES = 2**20
+_SHARD_BATCH_BYTES = 8 * 2**20
+_BATCH_CHUNKS = 256
+# Unless a reader asks for more, it fetches this many chunks ahead.
+_WINDOW_CHUNKS = 32
 _INDEX_CACHE_BYTES = 16 * 2**20
 
 ABSENT = 2**64 - 1  # in a shard's index, the offset of a chunk that was not written
 
 Coordinates = tuple[int, ...]
-Span = tuple[str, int | None, int | None]  # a file of the array, and a slice of its bytes
+
+
+class _IndexCache:
+    """The indexes of shards that this process has read lately, since many blocks may share a shard."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._indexes: OrderedDict[tuple[str, str], np.ndarray] = OrderedDict()
+        self._bytes = 0
+
+    def get(self, key: tuple[str, str]) -> np.ndarray | None:
+        with self._lock:
+            return self._indexes.get(key)
+
+    def put(self, key: tuple[str, str], index: np.ndarray) -> None:
+        with self._lock:
+            if key not in self._indexes:
+                while self._bytes > _INDEX_CACHE_BYTES:
+                    self._bytes -= self._cost(self._indexes.popitem(last=False)[1])
+                self._indexes[key] = index
+                self._bytes += self._cost(index)
+
+    @staticmethod
+    def _cost(index: np.ndarray) -> int:
+        return index.nbytes + 1000  # with its key and its objects
+
+
+_index_cache = _IndexCache()
 
 
 @dataclass(frozen=True)
@@ -54,6 +86,9 @@ class ZarrArray:
     decode: PlainDecoder | LibraryDecoder
     sharding: Sharding | None
     may_lack_chunks: bool = True
+    largest_file: int | None = None  # as listed
+    # Tells this opening from others, whose files may since have changed.
+    opening: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False)
 
     @property
     def chunk_bytes(self) -> int:
@@ -64,13 +99,30 @@ class ZarrArray:
         return tuple(-(-size // step) for size, step in zip(self.shape, self.chunk_shape, strict=True))
 
     @property
-    def chunks_at_once(self) -> int:
-        return 1 if self.location.is_local else min(max(_FETCH_BYTES // self.chunk_bytes, 1), _FETCH_CHUNKS)
+    def stored_chunk_bytes(self) -> int:
+        """About the most that one chunk takes as stored."""
+        return self.largest_file if self.largest_file and not self.sharding else self.chunk_bytes
+
+    @property
+    def _batch_chunks(self) -> int:
+        size = _SHARD_BATCH_BYTES if self.sharding else _BATCH_BYTES
+        return min(max(size // self.stored_chunk_bytes, 1), _BATCH_CHUNKS)
+
+    @property
+    def usual_window(self) -> int:
+        return min(_WINDOW_CHUNKS * max(self.stored_chunk_bytes, 2**17), WINDOW_BYTES)
 
     @property
     def reading_bytes(self) -> int:
-        """The stored bytes that are fetched at once, a decoded chunk, and a copy made while decoding."""
-        return (self.chunks_at_once + 2) * self.chunk_bytes + (_INDEX_CACHE_BYTES if self.sharding else 0)
+        return self.reading_bytes_for(math.prod(self.chunk_grid), self.usual_window)
+
+    def reading_bytes_for(self, chunks: int, window: int) -> int:
+        """The stored bytes that a reader of so many chunks holds, a decoded chunk, and a copy made while decoding."""
+        stored = self.chunk_bytes
+        if not self.location.is_local:
+            size = self.stored_chunk_bytes
+            stored = min(chunks * size, window + 2 * self._batch_chunks * size)
+        return stored + 2 * self.chunk_bytes + (_INDEX_CACHE_BYTES if self.sharding else 0)
 
     def key(self, file: Iterable[int]) -> str:
         return self.key_prefix + self.key_separator.join(map(str, file))
@@ -86,40 +138,65 @@ class ZarrArray:
         key, inner = self.place(chunk)
         return f"chunk {list(inner)} of shard {key}" if inner else f"chunk {key}"
 
-    def read_chunks(self, chunks: Iterable[Coordinates]) -> Iterator[np.ndarray]:
-        """Decode these chunks in turn, each into memory of its own. Chunks at the edges keep their padding."""
-        indexes: dict[str, np.ndarray | None] = {}
-        chunks, at_once = iter(chunks), self.chunks_at_once
-        while batch := list(itertools.islice(chunks, at_once)):
-            spans = [self._span(chunk, indexes) for chunk in batch]
-            fetched = self._fetch([span for span in spans if span])
-            for chunk, span in zip(batch, spans, strict=True):
-                yield self._decoded(chunk, fetched.pop(0) if span else None)
+    def read_chunks(self, chunks: Iterable[Coordinates], window: int | None = None) -> Iterator[np.ndarray]:
+        """Decode these chunks in turn, each into memory of its own. Chunks at the edges keep their padding.
+
+        Fetching starts with the call, and keeps `window` bytes ahead.
+        """
+        planned: deque[list[tuple[Coordinates, Span | None]]] = deque()
+
+        def batches() -> Iterator[list[Span]]:
+            for batch in self._located(iter(chunks)):
+                planned.append(batch)
+                yield [span for _, span in batch if span]
+
+        def decoded(fetcher: Fetcher) -> Iterator[np.ndarray]:
+            for contents in fetcher:
+                for chunk, span in planned.popleft():
+                    yield self._decoded(chunk, next(contents) if span else None)
+
+        return decoded(Fetcher(batches(), self._read, window or self.usual_window))
+
+    def _located(self, chunks: Iterator[Coordinates]) -> Iterator[list[tuple[Coordinates, Span | None]]]:
+        """The chunks in batches, each chunk with its bytes; None for one that its shard lacks."""
+        if self.sharding is None:
+            size = self.stored_chunk_bytes
+            while batch := list(itertools.islice(chunks, self._batch_chunks)):
+                yield [(chunk, Span(self.location / self.key(chunk), None, None, size)) for chunk in batch]
+            return
+        # The indexes for several batches are fetched at once, as far as they can be held.
+        most = max(min(_INDEX_CACHE_BYTES // self.sharding.index_bytes, _BATCH_CHUNKS), self._batch_chunks)
+        while some := list(itertools.islice(chunks, most)):
+            places = [self.place(chunk) for chunk in some]
+            keys = list(dict.fromkeys(key for key, _ in places))
+            shards = {
+                key: (self.location / key, index) for key, index in zip(keys, self.shard_indexes(keys), strict=True)
+            }
+            located: list[tuple[Coordinates, Span | None]] = []
+            for chunk, (key, inner) in zip(some, places, strict=True):
+                file, index = shards[key]
+                offset, length = (ABSENT, ABSENT) if index is None else index[inner].tolist()
+                located.append((chunk, None if offset == ABSENT else Span.between(file, offset, offset + length)))
+            for start in range(0, len(located), self._batch_chunks):
+                yield located[start : start + self._batch_chunks]
 
     def shard_indexes(self, keys: Sequence[str]) -> list[np.ndarray | None]:
         """For each shard, the offset and length of every chunk in it; None if the shard is absent."""
         assert self.sharding is not None
         size = self.sharding.index_bytes
         start, stop = (-size, None) if self.sharding.index_at_end else (0, size)
-        indexes = []
-        for key, stored in zip(keys, self._fetch([(key, start, stop) for key in keys]), strict=True):
-            try:
-                indexes.append(None if stored is None else self.sharding.decode_index(stored))
-            except Exception as error:
-                raise self._damaged(f"the index of shard {key}", error) from None
-        return indexes
-
-    def _span(self, chunk: Coordinates, indexes: dict[str, np.ndarray | None]) -> Span | None:
-        key, inner = self.place(chunk)
-        if self.sharding is None:
-            return key, None, None
-        if key not in indexes:
-            if len(indexes) * self.sharding.index_bytes > _INDEX_CACHE_BYTES:
-                indexes.clear()
-            indexes[key] = self.shard_indexes([key])[0]
-        index = indexes[key]
-        offset, length = (ABSENT, ABSENT) if index is None else index[inner].tolist()
-        return None if offset == ABSENT else (key, offset, offset + length)
+        indexes = {key: _index_cache.get((self.opening, key)) for key in keys}
+        if lacking := [key for key, index in indexes.items() if index is None]:
+            contents = next(Fetcher([[Span(self.location / key, start, stop, size) for key in lacking]], self._read))
+            for key, stored in zip(lacking, contents, strict=True):
+                if stored is None:
+                    continue
+                try:
+                    indexes[key] = index = self.sharding.decode_index(stored)
+                except Exception as error:
+                    raise self._damaged(f"the index of shard {key}", error) from None
+                _index_cache.put((self.opening, key), index)
+        return [indexes[key] for key in keys]
 
     def _decoded(self, chunk: Coordinates, stored: np.ndarray | None) -> np.ndarray:
         if stored is None:
@@ -139,45 +216,20 @@ class ZarrArray:
     def _damaged(self, part: str, error: Exception) -> InputError:
         return InputError(f"{self.location}: {part} is damaged ({_reason(error)}). Copy or write the store again.")
 
-    def _fetch(self, spans: Sequence[Span]) -> list[np.ndarray | None]:
+    def _read(self, span: Span) -> np.ndarray | None:
+        """None for a file that is absent."""
         try:
-            if self.location.is_local:
-                folder = self.location.path
-                return [self.location.retry(partial(_read_local, folder, *span)) for span in spans]
-            return _read_remote(self.location, spans)
+            return read_span(span)
+        except FileNotFoundError:
+            return None
         except (PermissionError, IsADirectoryError) as error:
+            # A refusal means "absent" only where any absent key is refused, and access has not lapsed altogether.
+            if self.may_lack_chunks and span.file.hides_absence() and find_node(self.location) is not None:
+                return None
             raise InputError(
-                f"{self.location}: chunk {spans[0][0]} cannot be read ({type(error).__name__}). "
+                f"{span.file} cannot be read ({type(error).__name__}). "
                 "Check the store's files, their permissions and `storage_options`."
             ) from None
-
-
-def _read_local(folder: str, key: str, start: int | None, stop: int | None) -> np.ndarray | None:
-    try:
-        with open(f"{folder}/{key}", "rb") as file:
-            start, stop, _ = slice(start, stop).indices(os.fstat(file.fileno()).st_size)
-            stored = fresh_bytes(max(stop - start, 0))
-            file.seek(start)
-            return stored[: file.readinto(stored.data)]
-    except FileNotFoundError:
-        return None
-
-
-def _read_remote(location: Location, spans: Sequence[Span]) -> list[np.ndarray | None]:
-    return gather(partial(_read_span, location), spans)
-
-
-def _read_span(location: Location, span: Span) -> np.ndarray | None:
-    key, start, stop = span
-    try:
-        return np.frombuffer((location / key).read_part(start, stop), np.uint8)
-    except FileNotFoundError:
-        return None
-    except PermissionError:
-        # It means "absent" only where any absent key is called forbidden, and access has not lapsed altogether.
-        if (location / key).hides_absence() and find_node(location) is not None:
-            return None
-        raise
 
 
 def _reason(error: Exception) -> str:
@@ -244,16 +296,31 @@ class Cursor:
     def __init__(self, array: ZarrArray) -> None:
         self._array = array
         self._last: tuple[int, np.ndarray] | None = None
+        self._coming = range(0)  # the numbers of the chunks that `_chunks` has yet to give
+        self._chunks: Iterator[np.ndarray] = iter(())
+
+    def expect(self, start: int, stop: int) -> None:
+        """The next reads will take all of this range in turn, so it can be fetched ahead."""
+        numbers = self._numbers(start, stop)
+        if numbers and self._last and self._last[0] == numbers[0]:
+            numbers = numbers[1:]
+        if numbers and not (self._coming and self._coming[0] == numbers[0] and numbers[-1] in self._coming):
+            self._coming = numbers
+            self._chunks = self._array.read_chunks((number,) for number in numbers)
 
     def read(self, start: int, stop: int) -> np.ndarray:
         if start >= stop:
             return np.empty(0, self._array.dtype)
+        self.expect(start, stop)
         (step,) = self._array.chunk_shape
-        numbers = range(start // step, (stop - 1) // step + 1)
-        held = [self._last[1]] if self._last and self._last[0] == numbers[0] else []
-        chunks = itertools.chain(held, self._array.read_chunks((number,) for number in numbers[len(held) :]))
         pieces = []
-        for number, chunk in zip(numbers, chunks, strict=True):
-            pieces.append(chunk[max(start - number * step, 0) : stop - number * step])
-            self._last = number, chunk
+        for number in self._numbers(start, stop):
+            if self._last is None or self._last[0] != number:
+                self._last = number, next(self._chunks)
+                self._coming = self._coming[1:]
+            pieces.append(self._last[1][max(start - number * step, 0) : stop - number * step])
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+    def _numbers(self, start: int, stop: int) -> range:
+        (step,) = self._array.chunk_shape
+        return range(start // step, (stop - 1) // step + 1) if start < stop else range(0)

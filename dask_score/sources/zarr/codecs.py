@@ -14,13 +14,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from dask_score.sources.fetching import fresh_bytes
+
 _COMPRESSORS = {"zstd", "blosc", "gzip", "zlib", "lz4", "bz2", "lzma", "crc32c"}
 _BLOSC_HEADER = struct.Struct("<4xI4xI")  # decoded size, stored size
-
-
-def fresh_bytes(size: int) -> np.ndarray:
-    """A buffer from Arrow's pool, which hands freed memory out again. New pages would cost as much as the read."""
-    return np.frombuffer(pa.allocate_buffer(size), np.uint8)
 
 
 @dataclass(frozen=True)

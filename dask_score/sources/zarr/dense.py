@@ -11,9 +11,9 @@ import numpy as np
 from dask_score.errors import InputError
 from dask_score.sources.base import TILE_BYTES, Tile, TileReader
 from dask_score.sources.feature_choice import KeptColumns
+from dask_score.sources.fetching import WINDOW_BYTES, fresh_bytes
 from dask_score.sources.widening import Widened, all_float16
 from dask_score.sources.zarr.array import ZarrArray
-from dask_score.sources.zarr.codecs import fresh_bytes
 from dask_score.sources.zarr.columns import MatrixFeatures, Positions
 from dask_score.sources.zarr.inventory import Inventory
 from dask_score.sources.zarr.nodes import Node
@@ -61,8 +61,13 @@ class DenseMatrix:
         return down, most // down
 
     def read_chunks(self, chunks: Iterator[tuple[int, int]]) -> Iterator[np.ndarray]:
-        for values in self.array.read_chunks(chunk[::-1] if self.transposed else chunk for chunk in chunks):
-            yield self.unpack(values.T if self.transposed else values)
+        stored = self.array.read_chunks((chunk[::-1] if self.transposed else chunk for chunk in chunks), WINDOW_BYTES)
+        return (self.unpack(values.T if self.transposed else values) for values in stored)
+
+    def reading_bytes(self, rows: int, columns: int) -> int:
+        """For the chunks of a block, which may start anywhere."""
+        height, width = self.chunk_shape
+        return self.array.reading_bytes_for((-(-rows // height) + 1) * (-(-columns // width) + 1), WINDOW_BYTES)
 
 
 def open_dense(node: Node, transposed: bool, inventory: Inventory) -> DenseMatrix:
@@ -87,6 +92,7 @@ class DenseFeatures(MatrixFeatures):
         self.description = f"{kind}, {matrix.array.dtype}, chunks of {height:,} × {width:,}{sharded}"
         self.row_edges = np.append(np.arange(0, rows, height), rows)
         self.column_edges = columns.edges(np.append(np.arange(0, stored, width), stored))
+        self.is_remote = not matrix.array.location.is_local
         self.cell_bytes = matrix.unpack.dtype.itemsize
         self.band_rows = min(matrix.chunks_in_tile(1)[0] * height, rows)
 
@@ -97,7 +103,11 @@ class DenseFeatures(MatrixFeatures):
         # The tile being made, the one before it that the caller still holds, and the columns' positions.
         joined = min(TILE_BYTES, int(rows * columns * self.cell_bytes))
         tile = joined if self._matrix.joins_chunks else self._matrix.chunk_bytes
-        return self._matrix.array.reading_bytes + 2 * tile + 32 * columns
+        # Kept columns may lie in as many chunks as they number.
+        spanned = (
+            columns if self._columns.kept is None else min(columns * self._matrix.chunk_shape[1], self._columns.stored)
+        )
+        return self._matrix.reading_bytes(rows, spanned) + 2 * tile + 32 * columns
 
 
 @dataclass(frozen=True)
@@ -120,7 +130,7 @@ class DenseReader:
     def __call__(self, wanted: np.ndarray) -> Iterator[Tile]:
         column_cuts = self._column_cuts(wanted)
         if not column_cuts or not self.rows:
-            return
+            return iter(())
         down, across = self.matrix.chunks_in_tile(len(column_cuts))
         strips = _adjoining(column_cuts, across)
         chunks = self.matrix.read_chunks(
@@ -129,6 +139,9 @@ class DenseReader:
             for strip in strips
             for rows, columns in itertools.product(band, strip)
         )
+        return self._tiles(chunks, down, strips)
+
+    def _tiles(self, chunks: Iterator[np.ndarray], down: int, strips: list[list[_Cut]]) -> Iterator[Tile]:
         for band in self._bands(down):
             for strip in strips:
                 if len(band) * len(strip) == 1:

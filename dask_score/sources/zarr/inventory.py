@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dask_score.drivers import REQUESTS_AT_ONCE
 from dask_score.errors import InputError
 from dask_score.sources.fingerprint import digest, listed_version
 from dask_score.sources.zarr.array import ABSENT, ZarrArray, open_array
@@ -30,6 +31,7 @@ class Listing:
     absent: int | None  # None where the storage cannot list its files
     example: str  # an absent chunk
     exact: bool  # false where chunks inside shards went uncounted
+    largest_file: int | None = None
 
 
 class Inventory:
@@ -76,7 +78,8 @@ class Inventory:
             self._report(array, listing)
         # A chunk that was listed and then cannot be found must never turn into the fill value.
         whole = listing.absent == 0 and listing.exact
-        return replace(array, may_lack_chunks=not whole and self._absent_chunks != "error")
+        may_lack_chunks = not whole and self._absent_chunks != "error"
+        return replace(array, may_lack_chunks=may_lack_chunks, largest_file=listing.largest_file)
 
     def _report(self, array: ZarrArray, listing: Listing) -> None:
         fact = f"{array.location}: {listing.absent:,} of {math.prod(array.chunk_grid):,} chunks are absent"
@@ -104,15 +107,18 @@ def list_chunks(array: ZarrArray) -> Listing:
     grid = tuple(-(-count // step) for count, step in zip(array.chunk_grid, per_file, strict=True))
     number = re.escape(array.key_separator).join([r"(0|[1-9][0-9]*)"] * len(grid))
     pattern = re.compile(re.escape(array.key_prefix) + number)
-    found, total, listable = packed.array("q"), 0, False
-    for key, version in _files(array.location):
+    found = packed.array("q")
+    total = largest = 0
+    listable = False
+    for key, size, version in _files(array.location):
         listable = listable or key in METADATA_FILES
         match = pattern.fullmatch(key)
         file = list(map(int, match.groups())) if match else None
         if file and all(map(int.__lt__, file, grid)):
             found.extend(file)
+            largest = max(largest, size or 0)
             # A sum does not depend on the order of the listing, so nothing has to be held and sorted.
-            total += int.from_bytes(hashlib.blake2b(f"{key} {version}".encode(), digest_size=16).digest())
+            total += int.from_bytes(hashlib.blake2b(f"{key} {size} {version}".encode(), digest_size=16).digest())
     if not listable:
         return Listing("", None, "", exact=False)
 
@@ -127,18 +133,18 @@ def list_chunks(array: ZarrArray) -> Listing:
     if array.sharding and cheap:
         for count, label in _absent_within_shards(array, files, within):
             absent, example = absent + count, example or label
-    return Listing(f"{total:x}", absent, example, exact=cheap or not array.sharding)
+    return Listing(f"{total:x}", absent, example, exact=cheap or not array.sharding, largest_file=largest or None)
 
 
 def _absent_within_shards(array: ZarrArray, shards: np.ndarray, within: np.ndarray) -> Iterator[tuple[int, str]]:
-    for start in range(0, len(shards), 32):
-        keys = [array.key(shard) for shard in shards[start : start + 32].tolist()]
+    for start in range(0, len(shards), REQUESTS_AT_ONCE):
+        keys = [array.key(shard) for shard in shards[start : start + REQUESTS_AT_ONCE].tolist()]
         for key, index, extent in zip(keys, array.shard_indexes(keys), within[start:], strict=False):
             if index is not None and len(gaps := np.argwhere(index[..., 0][tuple(map(slice, extent))] == ABSENT)):
                 yield len(gaps), f"chunk {gaps[0].tolist()} of shard {key}"
 
 
-def _files(folder: Location) -> Iterator[tuple[str, str]]:
+def _files(folder: Location) -> Iterator[tuple[str, int | None, str]]:
     """Every file's relative name, with its size and its time or ETag."""
     if folder.is_local:
         try:
@@ -150,14 +156,14 @@ def _files(folder: Location) -> Iterator[tuple[str, str]]:
     if not folder.is_web:
         with suppress(PermissionError, NotImplementedError):
             for name, facts in folder.files_below().items():
-                yield name, f"{facts['size']} {listed_version(facts)}"
+                yield name, facts["size"], listed_version(facts)
 
 
-def _local_files(folder: str, prefix: str) -> Iterator[tuple[str, str]]:
+def _local_files(folder: str, prefix: str) -> Iterator[tuple[str, int | None, str]]:
     with os.scandir(folder) as entries:
         for entry in entries:
             if entry.is_dir():
                 yield from _local_files(entry.path, f"{prefix}{entry.name}/")
             elif entry.is_file():  # a broken link is an absent chunk
                 facts = entry.stat()
-                yield prefix + entry.name, f"{facts.st_size} {facts.st_mtime_ns}"
+                yield prefix + entry.name, facts.st_size, str(facts.st_mtime_ns)

@@ -107,10 +107,13 @@ class ZarrSamples(SampleSource):
     def reading_bytes(self, rows: int, columns: Sequence[str]) -> int:
         opened = self._columns(tuple(columns))
         arrays = [array for vector in opened.vectors.values() for array in vector.arrays]
-        arrays += [] if opened.matrix is None else [opened.matrix.array]
         pieces = 2 * min(opened.piece_rows, rows) * self.row_bytes(columns)
+        # Each column holds a chunk and, if it is remote, those that it has fetched ahead.
+        held = sum(array.chunk_bytes if array.location.is_local else array.reading_bytes for array in arrays)
         decoding = max((array.reading_bytes for array in arrays), default=0)
-        return pieces + sum(array.chunk_bytes for array in arrays) + decoding
+        if opened.matrix is not None:
+            decoding += opened.matrix.reading_bytes(min(opened.piece_rows, rows), opened.matrix.shape[1])
+        return pieces + held + decoding
 
     def level_order(self, column: str) -> list[Any] | None:
         if column not in self._nodes or not self._nodes[column].attributes.get("ordered"):

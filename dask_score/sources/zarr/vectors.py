@@ -41,6 +41,9 @@ class Vector:
 
     def pieces(self, rows: range, step: int = PIECE_ROWS) -> Iterator[pa.Array]:
         cursor, mask_cursor = Cursor(self.values), Cursor(self.mask) if self.mask else None
+        cursor.expect(rows.start, rows.stop)
+        if mask_cursor:
+            mask_cursor.expect(rows.start, rows.stop)
         levels = None if self.categories is None else self.categories.whole()
         for start in range(rows.start, rows.stop, step):
             stop = min(start + step, rows.stop)
