@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 
 import dask_score
-from benchmarks import commands, in_memory, machine, memory, product, scale, stored, waiting
+from benchmarks import commands, genotypes, in_memory, machine, memory, product, scale, stored, waiting
 
 PAGE = Path(__file__).parents[1] / "docs/performance.md"
 GROUPS = {
@@ -20,6 +20,8 @@ GROUPS = {
     "stored": stored.formats,
     "remote": waiting.remote,
     "cold": waiting.cold,
+    "genotypes": genotypes.against_plink,
+    "files": genotypes.growing_files,
     "product": product.against_blas,
     "commands": commands.commands,
     "growth": scale.growth,
