@@ -226,6 +226,15 @@ def test_responses_from_fam_and_psam_with_plinks_missing_codes(copy):
         assert ["PHENO1 holds only 0, 1 and 2" in warning for warning in opened.warnings] == [True]
 
 
+def test_two_columns_of_ids_are_fid_and_iid(copy):
+    (copy / "chr2.fam").write_text("".join(f"f{i // 2} {i % 2} 0 0 1 -9\n" for i in range(ROWS)))
+    (copy / "y.txt").write_text("FID IID y\n" + "".join(f"f{i // 2} {i % 2} {i}\n" for i in reversed(range(ROWS))))
+    section = {"path": "y.txt", "id": ["FID", "IID"]}
+    assert column(open_job(copy, "chr2.bed", section).samples, "y") == list(range(ROWS))
+    with pytest.raises(InputError, match="identifies its samples by IID"):
+        open_job(copy, "chr2.vcz", section)
+
+
 def test_rows_in_another_order_are_not_paired_by_position(folder):
     with pytest.raises(InputError, match=r"different orders.*samples.id: IID"):
         open_job(folder, "chr2.bed", "phenotypes.tsv")

@@ -96,9 +96,9 @@ class Hdf5Array(ZarrArray):
     def read_chunks(self, chunks: Iterable[Coordinates], window: int | None = None) -> Iterator[np.ndarray]:
         file = _File(self.file)
         for chunk in chunks:
-            yield file.visit(partial(self._read, chunk))
+            yield file.visit(partial(self._read_chunk, chunk))
 
-    def _read(self, chunk: Coordinates, file: Any) -> np.ndarray:
+    def _read_chunk(self, chunk: Coordinates, file: Any) -> np.ndarray:
         dataset = file[self.path]
         if dataset.shape != self.shape:
             raise InputError(f"{self.file}: the file changed while the job ran. Run it again with --overwrite.")

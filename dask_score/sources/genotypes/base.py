@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -25,9 +24,6 @@ VARIANT_SCHEMA = pa.schema(
         ("other_allele", pa.string()),
     ]
 )
-
-# Given the number of a group of variants and some of the samples, returns variants × samples with contiguous rows.
-ReadCalls = Callable[[int, range], np.ndarray]
 
 
 class Calls(Protocol):
@@ -55,10 +51,13 @@ class Calls(Protocol):
         """The variants that are best decoded together, for so many samples."""
 
     def reading_bytes(self, rows: int, variants: int) -> int:
-        """The memory that `open` takes for such a block, apart from what it returns."""
+        """The memory that `read` takes for such a block, apart from what it returns."""
 
-    def open(self, groups: Sequence[np.ndarray], rows: range) -> AbstractContextManager[ReadCalls]:
-        """Prepare to read these groups of ascending variants, within these samples."""
+    def read(self, groups: Sequence[np.ndarray], bands: Sequence[range]) -> Iterator[np.ndarray]:
+        """For each band of samples in turn, each group of ascending variants: variants × samples, with contiguous rows.
+
+        Fetching may start with the call.
+        """
 
 
 class Variants(Protocol):

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from dask_score.errors import InputError
-from dask_score.sources.fetching import Fetcher, Span, fresh_bytes
+from dask_score.sources.fetching import WINDOW_BYTES, Fetcher, Span, fresh_bytes
 from dask_score.sources.files import InputFile, reading
-from dask_score.sources.genotypes.base import MISSING_CALL, ReadCalls, runs
+from dask_score.sources.genotypes.base import MISSING_CALL, runs
 from dask_score.sources.genotypes.plink_text import PlinkSamples, PlinkVariants
 from dask_score.storage import Location
 
@@ -44,70 +44,56 @@ class BedCalls:
         return max(TILE_CELLS // rows, 16)
 
     def reading_bytes(self, rows: int, variants: int) -> int:
-        copies = 1 if self.location.is_local else 2
-        return copies * variants * (rows // 4 + 2)
+        held = variants * (rows // 4 + 2)
+        return held if self.location.is_local else held + min(held, WINDOW_BYTES)
 
-    @contextmanager
-    def open(self, groups: Sequence[np.ndarray], rows: range) -> Iterator[ReadCalls]:
-        """The block is held as it is stored, since every band needs a little of each variant."""
-        from dask_score.sources.genotypes.counting import unpack_bed
+    def read(self, groups: Sequence[np.ndarray], bands: Sequence[range]) -> Iterator[np.ndarray]:
+        stored = range(min(band.start for band in bands) // 4, -(-max(band.stop for band in bands) // 4))
+        packed = self.fetch(groups, stored)
+        # Every band needs a little of each variant, so the block is held as it is stored.
+        passes = itertools.tee(packed, len(bands))
+        return (_unpacked(group, stored.start, band) for band, own in zip(bands, passes, strict=True) for group in own)
 
-        first_byte = rows.start // 4
-        stored = range(first_byte, -(-rows.stop // 4))
+    def fetch(self, groups: Sequence[np.ndarray], stored: range) -> Iterator[np.ndarray]:
+        """These bytes of each variant, as variants × bytes for each group."""
+        fetcher = Fetcher(self._spans(group, stored) for group in groups)
+        return map(partial(self._joined, len(stored)), fetcher, groups)
+
+    def _spans(self, group: np.ndarray, stored: range) -> list[Span]:
+        adjoining = group - np.arange(len(group)) if len(stored) == self.variant_bytes else group
+        spans = []
+        for run in runs(adjoining):
+            start = len(_MARKER) + int(group[run.start]) * self.variant_bytes + stored.start
+            spans.append(Span.between(self.location, start, start + (run.stop - run.start) * len(stored)))
+        return spans
+
+    def _joined(self, length: int, contents: Iterator[np.ndarray | None], group: np.ndarray) -> np.ndarray:
         with reading(self.location):
-            packed = self.location.retry(partial(self._fetch, groups, stored))
-
-        def read(group: int, band: range) -> np.ndarray:
-            own = packed[group][:, band.start // 4 - first_byte : -(-band.stop // 4) - first_byte]
-            counts = fresh_bytes(4 * own.size).view(np.uint32).reshape(own.shape)
-            unpack_bed(own, counts)
-            return counts.view(np.int8)[:, band.start % 4 :][:, : len(band)]
-
-        yield read
-
-    def _fetch(self, groups: Sequence[np.ndarray], stored: range) -> list[np.ndarray]:
-        """These bytes of each variant, as an array for each group."""
-        packed = [fresh_bytes(len(group) * len(stored)).reshape(len(group), len(stored)) for group in groups]
-        starts, targets = [], []
-        for group, memory in zip(groups, packed, strict=True):
-            adjoining = group - np.arange(len(group)) if len(stored) == self.variant_bytes else group
-            for run in runs(adjoining):
-                starts.append(len(_MARKER) + int(group[run.start]) * self.variant_bytes + stored.start)
-                targets.append(memory[run].reshape(-1))
-        if _read_into(self.location, starts, targets) != sum(map(len, targets)):
+            pieces = [piece for piece in contents if piece is not None]
+        if sum(map(len, pieces)) != len(group) * length:
             raise InputError(f"{self.location} became shorter while it was read. Let its writer finish first.")
-        return packed
+        return (pieces[0] if len(pieces) == 1 else np.concatenate(pieces)).reshape(len(group), length)
 
 
-def _read_into(location: Location, starts: Sequence[int], targets: Sequence[np.ndarray]) -> int:
-    """Fill each target from its place in the file, and count the bytes that were there."""
-    count = 0
-    if location.is_local:
-        with open(location.path, "rb") as file:
-            for start, target in zip(starts, targets, strict=True):
-                file.seek(start)
-                count += file.readinto(target.data)
-        return count
-    spans = [Span.between(location, start, start + len(target)) for start, target in zip(starts, targets, strict=True)]
-    for reply, target in zip(next(Fetcher([spans])), targets, strict=True):
-        assert reply is not None
-        target[: len(reply)] = reply
-        count += len(reply)
-    return count
+def _unpacked(packed: np.ndarray, first_byte: int, band: range) -> np.ndarray:
+    from dask_score.sources.genotypes.counting import unpack_bed
+
+    own = packed[:, band.start // 4 - first_byte : -(-band.stop // 4) - first_byte]
+    counts = fresh_bytes(4 * own.size).view(np.uint32).reshape(own.shape)
+    unpack_bed(own, counts)
+    return counts.view(np.int8)[:, band.start % 4 :][:, : len(band)]
 
 
 def open_bed(file: InputFile, samples: PlinkSamples, variants: PlinkVariants) -> BedCalls:
     location = file.location
-    marker = np.zeros(len(_MARKER), np.uint8)
-    if file.size:
-        with reading(location):
-            location.retry(partial(_read_into, location, [0], [marker]))
-    if marker.tobytes() == _SAMPLE_MAJOR_MARKER:
+    with reading(location):
+        marker = bytes(location.read_part(0, len(_MARKER))) if file.size >= len(_MARKER) else b""
+    if marker == _SAMPLE_MAJOR_MARKER:
         raise InputError(
             f"{location} is stored sample by sample, as early versions of PLINK did. "
             "Write it again with `plink2 --make-bed`."
         )
-    if marker.tobytes() != _MARKER:
+    if marker != _MARKER:
         raise InputError(f"{location} does not start as a PLINK .bed file does. Check the path, or copy it again.")
     calls = BedCalls(location, samples.rows)
     needed = len(_MARKER) + len(variants) * calls.variant_bytes
@@ -126,9 +112,7 @@ def _check_padding(calls: BedCalls, variants: int, samples_file: str) -> None:
     if not (used := calls.samples % 4):
         return
     tried = np.unique(np.linspace(0, variants - 1, 32).astype(np.int64))
-    last_bytes = np.zeros((len(tried), 1), np.uint8)
-    starts = (len(_MARKER) + (tried + 1) * calls.variant_bytes - 1).tolist()
-    calls.location.retry(partial(_read_into, calls.location, starts, list(last_bytes)))
+    (last_bytes,) = calls.fetch([tried], range(calls.variant_bytes - 1, calls.variant_bytes))
     # Writers fill the unused bits with one pattern, mostly zeros.
     if len(np.unique(last_bytes >> 2 * used)) > 1:
         raise InputError(

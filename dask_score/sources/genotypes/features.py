@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -12,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from dask_score.sources.base import Tile, TileReader
-from dask_score.sources.genotypes.base import VARIANT_SCHEMA, Calls, GenotypeFile, ReadCalls, runs
+from dask_score.sources.genotypes.base import VARIANT_SCHEMA, Calls, GenotypeFile, runs
 from dask_score.sources.widening import StoredFeatures
 from dask_score.sources.zarr.columns import Positions
 
@@ -45,6 +44,7 @@ class GenotypeFeatures(StoredFeatures):
         self.description = kinds if len(files) == 1 else f"{kinds}, {len(files):,} files"
         self.shape = rows, int(self._firsts[-1]) if kept is None else len(kept)
         self.missing_code = calls[0].missing_code
+        self.is_remote = not all(matched.file.location.is_local for matched in files)
         self.cell_bytes = max(own.dtype.itemsize for own in calls)
         self._band_step = max(own.band_rows for own in calls)
         if any(self._shuffled):
@@ -125,43 +125,42 @@ class _Reader:
 
     def __call__(self, wanted: np.ndarray) -> Iterator[Tile]:
         if not self.rows:
-            return
-        with ExitStack() as stack:
-            opened = [self._open(share, wanted, stack) for share in self.shares]
-            inner_edges = range(
-                (self.rows.start // self.band_step + 1) * self.band_step, self.rows.stop, self.band_step
-            )
-            for top, bottom in itertools.pairwise([self.rows.start, *inner_edges, self.rows.stop]):
-                for share, (features, read) in zip(self.shares, opened, strict=True):
-                    for group, feature in enumerate(features):
-                        yield Tile(
-                            top, feature.start, self._band(share, read, group, len(feature), range(top, bottom)).T
-                        )
+            return iter(())
+        step = self.band_step
+        edges = [self.rows.start, *range((self.rows.start // step + 1) * step, self.rows.stop, step), self.rows.stop]
+        bands = list(itertools.starmap(range, itertools.pairwise(edges)))
+        streams = [self._begin(share, wanted, bands) for share in self.shares]
+        return (
+            Tile(band.start, feature, next(counts).T)
+            for band in bands
+            for features, counts in streams
+            for feature in features
+        )
 
-    def _open(self, share: _Share, wanted: np.ndarray, stack: ExitStack) -> tuple[list[range], ReadCalls]:
-        """The features of each group of variants that is wanted, and the function that reads the groups."""
+    def _begin(self, share: _Share, wanted: np.ndarray, bands: list[range]) -> tuple[list[int], Iterator[np.ndarray]]:
+        """The first feature of each group of variants that is wanted, and the groups' counts, band by band."""
         variants, calls = share.variants.unpack(), share.calls
         wanted = wanted[share.first_feature - self.first_feature :]
         width = calls.group_variants(min(len(self.rows), self.band_step))
         numbers = variants if calls.chunk_variants > 1 else np.arange(len(variants))
-        groups = [run for run in runs(numbers // width) if wanted[run].any()]
-        rows = self.rows if share.rows is None else _span(share.rows)
-        read = stack.enter_context(calls.open([variants[run] for run in groups], rows))
-        return [range(share.first_feature + run.start, share.first_feature + run.stop) for run in groups], read
-
-    def _band(self, share: _Share, read: ReadCalls, group: int, width: int, band: range) -> np.ndarray:
+        wanted_runs = [run for run in runs(numbers // width) if wanted[run].any()]
+        features = [share.first_feature + run.start for run in wanted_runs]
+        groups = [variants[run] for run in wanted_runs]
         if share.rows is None:
-            return read(group, band)
-        rows = share.rows[band.start - self.rows.start : band.stop - self.rows.start]
-        if rows.max() < 0:
-            return np.full((width, len(band)), share.calls.missing_code, share.calls.dtype)
-        span = _span(rows)
-        counts = read(group, span).take(rows - span.start, axis=1, mode="clip")
-        counts[:, rows < 0] = share.calls.missing_code
-        return counts
+            return features, calls.read(groups, bands)
+        band_rows = [share.rows[band.start - self.rows.start : band.stop - self.rows.start] for band in bands]
+        counts = calls.read(groups, [_span(rows) for rows in band_rows])
+        return features, (_reordered(next(counts), rows, calls.missing_code) for rows in band_rows for _ in groups)
 
 
 def _span(rows: np.ndarray) -> range:
     """The shortest range that holds the rows that a file has; its first row if it has none."""
     present = rows[rows >= 0]
     return range(int(present.min()), int(present.max()) + 1) if len(present) else range(1)
+
+
+def _reordered(counts: np.ndarray, rows: np.ndarray, missing_code: float) -> np.ndarray:
+    """From the counts of those rows' span to the counts of the rows themselves."""
+    counts = counts.take(rows - _span(rows).start, axis=1, mode="clip")
+    counts[:, rows < 0] = missing_code
+    return counts

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import struct
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -15,7 +14,7 @@ from dask_score.errors import InputError
 from dask_score.sources.base import TILE_BYTES
 from dask_score.sources.fetching import fresh_bytes
 from dask_score.sources.files import InputFile, reading
-from dask_score.sources.genotypes.base import MISSING_CALL, ReadCalls
+from dask_score.sources.genotypes.base import MISSING_CALL
 from dask_score.sources.genotypes.plink_text import PlinkSamples, PlinkVariants
 from dask_score.storage import Location
 
@@ -52,23 +51,17 @@ class PgenCalls:
         index = self.variants * (25 if self.is_multiallelic else 9)
         return index + 160 * self.samples
 
-    @contextmanager
-    def open(self, groups: Sequence[np.ndarray], rows: range) -> Iterator[ReadCalls]:
+    def read(self, groups: Sequence[np.ndarray], bands: Sequence[range]) -> Iterator[np.ndarray]:
         from dask_score.sources.genotypes.counting import count_others
 
         with self._reader() as reader:
-            chosen = range(self.samples)
-
-            def read(group: int, band: range) -> np.ndarray:
-                nonlocal chosen
-                if band != chosen:
-                    reader.change_sample_subset(np.arange(band.start, band.stop, dtype=np.uint32))
-                    chosen = band
-                counts = self._reference_counts(reader, groups[group], len(band))
-                count_others(counts)
-                return counts
-
-            yield read
+            for band in bands:
+                is_whole = len(band) == self.samples
+                reader.change_sample_subset(None if is_whole else np.arange(band.start, band.stop, dtype=np.uint32))
+                for group in groups:
+                    counts = self._reference_counts(reader, group, len(band))
+                    count_others(counts)
+                    yield counts
 
     def check_last_variant(self) -> None:
         with self._reader() as reader:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,7 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_score.errors import InputError, listing, suggestion
-from dask_score.sources.genotypes.base import MISSING_CALL, SAMPLE_ID, GenotypeFile, ReadCalls, variant_table
+from dask_score.sources.fetching import fresh_bytes
+from dask_score.sources.genotypes.base import MISSING_CALL, SAMPLE_ID, GenotypeFile, variant_table
 from dask_score.sources.text import as_text
 from dask_score.sources.zarr.array import Cursor, ZarrArray, open_array
 from dask_score.sources.zarr.inventory import Inventory
@@ -115,24 +115,34 @@ class VcfCalls:
         cells = math.prod([*self.array.chunk_shape[:2], *self.array.shape[2:]])
         return self.array.reading_bytes + 3 * cells * self.dtype.itemsize
 
-    @contextmanager
-    def open(self, groups: Sequence[np.ndarray], rows: range) -> Iterator[ReadCalls]:
-        yield lambda group, band: self._read(groups[group], band)
+    def read(self, groups: Sequence[np.ndarray], bands: Sequence[range]) -> Iterator[np.ndarray]:
+        """Each group lies in one chunk of variants."""
+        chunks = self.array.read_chunks(
+            (int(group[0]) // self.chunk_variants, number, *depth)
+            for band, group in itertools.product(bands, groups)
+            for number, depth in itertools.product(self._sample_chunks(band), self._depths)
+        )
+        return (self._counted(chunks, group, band) for band, group in itertools.product(bands, groups))
 
-    def _read(self, variants: np.ndarray, band: range) -> np.ndarray:
-        """The variants lie in one chunk."""
+    def _sample_chunks(self, band: range) -> range:
+        height = self.array.chunk_shape[1]
+        return range(band.start // height, (band.stop - 1) // height + 1)
+
+    @property
+    def _depths(self) -> list[tuple[int, ...]]:
+        """The chunks along the parts of a call: nearly always one."""
+        return list(itertools.product(*map(range, self.array.chunk_grid[2:])))
+
+    def _counted(self, chunks: Iterator[np.ndarray], variants: np.ndarray, band: range) -> np.ndarray:
         width, height = self.array.chunk_shape[:2]
-        across, within = int(variants[0]) // width, variants % width
+        within = variants % width
         is_run = within[-1] - within[0] + 1 == len(within)
         chosen = slice(within[0], within[-1] + 1) if is_run else within
-        numbers = range(band.start // height, (band.stop - 1) // height + 1)
-        depths = list(itertools.product(*map(range, self.array.chunk_grid[2:])))
-        chunks = self.array.read_chunks((across, number, *depth) for number in numbers for depth in depths)
-        counts = np.empty((len(variants), len(band)), self.dtype)
-        for number in numbers:
+        counts = fresh_bytes(len(variants) * len(band) * self.dtype.itemsize).view(self.dtype).reshape(-1, len(band))
+        for number in self._sample_chunks(band):
             top = number * height
             start, stop = max(top, band.start), min(top + height, band.stop)
-            layers = [np.atleast_3d(next(chunks))[chosen, start - top : stop - top] for _ in depths]
+            layers = [np.atleast_3d(next(chunks))[chosen, start - top : stop - top] for _ in self._depths]
             parts = layers[0] if len(layers) == 1 else np.concatenate(layers, axis=2)
             parts = parts[:, :, : math.prod(self.array.shape[2:])]
             count = _add_dosages if self.is_dosage else _count_alleles
