@@ -107,9 +107,9 @@ class _CodingReader:
     missing_code: float
 
     def __call__(self, wanted: np.ndarray) -> Iterator[Tile]:
-        return self._tiles(self.read(wanted))  # called at once, so that it can fetch ahead
+        return self._tiles(self.read(wanted), wanted)  # called at once, so that it can fetch ahead
 
-    def _tiles(self, tiles: Iterator[Tile]) -> Iterator[Tile]:
+    def _tiles(self, tiles: Iterator[Tile], wanted: np.ndarray) -> Iterator[Tile]:
         marks = np.unpackbits(self.categorical_bits).view(bool)
         for tile in tiles:
             first = tile.column - self.first_column
