@@ -39,6 +39,8 @@ class Joined:
 
 def join_ids(features: JoinSide, samples: JoinSide) -> Joined:
     left, right = _checked(features), _checked(samples)
+    if _is_spelt_as_floats(left) != _is_spelt_as_floats(right) and not pc.is_in(left.values, right.values).true_count:
+        left, right = _without_fraction(left), _without_fraction(right)
     left_kept, right_kept = _blanked(left.values, features.kept), _blanked(right.values, samples.kept)
     rows = pc.index_in(left_kept, value_set=right_kept, skip_nulls=True)
     matched = len(rows) - rows.null_count
@@ -78,6 +80,17 @@ def combined(columns: Sequence[Ids]) -> Ids:
 
 def shown_id(value: pa.Scalar) -> str:
     return value.as_py().replace(_SEPARATOR, " ")
+
+
+def _is_spelt_as_floats(ids: Ids) -> bool:
+    """pandas writes 12.0 for 12 once a column has had a gap."""
+    if not pc.ends_with(ids.values[:1], ".0").true_count:
+        return False
+    return bool(pc.all(pc.match_substring_regex(ids.values, r"^-?\d{1,15}\.0$")).as_py())
+
+
+def _without_fraction(ids: Ids) -> Ids:
+    return Ids(pc.utf8_slice_codeunits(ids.values, 0, -2), ids.where) if _is_spelt_as_floats(ids) else ids
 
 
 def _blanked(ids: pa.Array, kept: np.ndarray | None) -> pa.Array:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
+from dask_score.errors import as_yaml
 from dask_score.job import config
 from dask_score.sources.base import FeatureSource, SampleSource
 from dask_score.sources.columns import Columns
@@ -115,7 +116,9 @@ class Input(ABC):
 
     def id_remedy(self, names: Sequence[str]) -> str:
         """Ends the advice to set `samples.id`, for a join on these columns."""
-        return "."
+        if all(name in self.labels for name in names):
+            return "."
+        return f" and `features.id: {as_yaml(names[0] if len(names) == 1 else list(names))}`."
 
     def doubt_about_order(self) -> str | None:
         """Why the rows may not stand in the order in which they were written."""

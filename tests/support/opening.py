@@ -23,7 +23,7 @@ def open_job(folder, features, samples=None, responses=("y",), covariates=(), ho
 
     job = config.Job(
         features=section(features),
-        samples=section(samples),
+        samples=[section(table) for table in samples] if isinstance(samples, list) else section(samples),
         responses=responses if isinstance(responses, dict) else dict.fromkeys(responses, "gaussian"),
         covariates=list(covariates),
         output=str(folder / "out"),

@@ -26,6 +26,7 @@ MERGED_ROWS = 2**15
 # Most writers close a page, and give up a dictionary, once it has passed 1 MiB.
 _USUAL_PAGE_BYTES = 5 * 2**18
 _FILES_ASKED_FOR_LEVELS = 16
+_CODE_BYTES = 2
 # How Python, R and Spark spell numbers in a folder's name. A code such as 007 or 12E4 is none of these.
 _KEY_TYPES = (
     (r"-?(0|[1-9]\d{0,17})", pa.int64()),
@@ -140,14 +141,18 @@ class ParquetTable:
         return ahead + 3 * page + BUFFER_BYTES + BAND_ROWS * (max(stored_bytes, 4) + 4)
 
     def value_bytes(self, names: Sequence[str]) -> list[float]:
-        """What a value of each of these columns takes in its pages, judging by the tallest row group."""
+        """What each of these columns takes for one row of a band, judging by the tallest row group."""
         if not names:
             return []
         number, run = self._tallest_run()
         with open_parquet(self.files[number]) as opened:
             group = opened.footer.row_group(run.groups.start)
             chunks = [group.column(self.layouts[number].leaves[name]) for name in names]
-            return [chunk.total_uncompressed_size / len(run.rows) for chunk in chunks]
+            sizes = np.array([chunk.total_uncompressed_size for chunk in chunks], float)
+        # Arrow gives every band of a categorical its whole dictionary, which is all that the codes do not take.
+        is_categorical = np.array([pa.types.is_dictionary(self.types[name]) for name in names])
+        dictionaries = is_categorical * (sizes - _CODE_BYTES * len(run.rows))
+        return np.maximum(sizes / len(run.rows), 2 * dictionaries / self.band_rows).tolist()
 
     def level_order(self, name: str) -> list[Any] | None:
         """The levels of an ordered categorical of text, which writers put in order into each dictionary page."""

@@ -7,8 +7,6 @@ from functools import cached_property, partial
 
 import pyarrow as pa
 
-import pyarrow as pa
-
 from dask_score.errors import InputError
 from dask_score.job import config
 from dask_score.sources.base import SampleSource
@@ -51,7 +49,7 @@ class StoreInput(Input):
         self, spec: config.Features, reserved: Sequence[str], model: Sequence[str], ids: Sequence[str]
     ) -> StoredFeatures:
         # Only a converted table holds responses among its features: a gene may well share its name with one.
-        store = self._store if self._conversion is None else self._open(reserved)
+        store = self._store if self._conversion is None else self._open(spec, reserved)
         self.facts.append(store.fingerprint)
         self.warnings += store.warnings
         self.names_features = store.named
@@ -105,7 +103,11 @@ class StoreInput(Input):
 
     @cached_property
     def _store(self) -> ZarrInput:
-        return self._open([])
+        spec = self._request.section
+        assert isinstance(spec, config.Features)
+        if self._conversion is not None:  # its features are chosen later, and may be columns beside the matrix
+            spec = spec.model_copy(update={"include": None, "exclude": []})
+        return self._open(spec, [])
 
     @cached_property
     def _samples(self) -> ZarrSamples:
@@ -115,7 +117,6 @@ class StoreInput(Input):
         rows = self._store.features.shape[0]
         return open_zarr_samples(self._root, rows, transpose=section.transpose, array=section.array)
 
-    def _open(self, reserved: Sequence[str]) -> ZarrInput:
-        spec, resolve = self._request.section, self._request.resolve
-        assert isinstance(spec, config.Features)
+    def _open(self, spec: config.Features, reserved: Sequence[str]) -> ZarrInput:
+        resolve = self._request.resolve
         return open_zarr(self._root, spec, resolve(spec.names), resolve(spec.single_id), reserved=reserved)
