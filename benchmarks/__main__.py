@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 
 import dask_score
-from benchmarks import commands, genotypes, in_memory, machine, memory, product, scale, stored, waiting
+from benchmarks import categorical, commands, genotypes, in_memory, machine, memory, product, scale, stored, waiting
 
 PAGE = Path(__file__).parents[1] / "docs/performance.md"
 GROUPS = {
@@ -18,6 +18,7 @@ GROUPS = {
     "lrt": in_memory.lrt,
     "calibration": in_memory.calibration,
     "stored": stored.formats,
+    "categorical": categorical.parquet,
     "remote": waiting.remote,
     "cold": waiting.cold,
     "genotypes": genotypes.against_plink,

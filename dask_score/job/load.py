@@ -17,6 +17,7 @@ from dask_score.storage import Location, is_url, redact
 
 __all__ = ["describe_job", "job_schema", "load_job", "reading_identity", "test_names", "validated"]
 
+_DOTTED_KEY = r"^(features|samples|responses|select|stepwise)(\.[^.:]+)+$"
 _LISTS_OF_INPUTS = ("include", "exclude", "id", "missing_value", "categorical", "annotations")
 
 
@@ -25,12 +26,21 @@ def load_job(job: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequenc
 
     Each override is KEY=VALUE with a dotted key, and acts as if it were typed in the file.
     """
-    data, places, folder = (job, {}, Location(os.getcwd())) if isinstance(job, Mapping) else _read(os.fspath(job))
-    for override in overrides:
-        key, value = _parse_override(override)
+    data: Any
+    places: dict[Key, str]
+    if isinstance(job, Mapping):
+        data, places, folder = job, {}, Location(os.getcwd())
+    else:
+        data, places, folder = _read(os.fspath(job))
+    # Messages name a setting by its dotted key, so such a line must work when it is added to the file.
+    dotted = [name for name in data if re.fullmatch(_DOTTED_KEY, str(name))]
+    changes = [(_parse_key(name), data[name], places.get((name,), name)) for name in dotted]
+    changes += [(*_parse_override(override), "--set") for override in overrides]
+    data = {name: value for name, value in data.items() if name not in dotted}
+    for key, value, place in changes:
         data = _with_value(data, key, value)
-        places = {other: place for other, place in places.items() if other[: len(key)] != key}
-        places = {key[:end]: "--set" for end in range(1, len(key) + 1)} | places
+        places = {other: own for other, own in places.items() if other[: len(key)] != key}
+        places = {key[:end]: place for end in range(1, len(key) + 1)} | places
     return _with_absolute_paths(validated(Job, data, places), folder), folder
 
 
@@ -57,6 +67,7 @@ def job_schema() -> dict[str, Any]:
     """The JSON Schema of a job file, short forms included."""
     schema = Job.model_json_schema()
     schema["properties"]["stepwise"]["anyOf"].append(FLAG_SCHEMA)
+    schema["patternProperties"] = {_DOTTED_KEY: {}}
     for name, section in [("Job", schema), *schema["$defs"].items()]:
         for key, field in section["properties"].items():
             field.pop("title", None)
@@ -98,19 +109,23 @@ def _parse_override(override: str) -> tuple[Key, Any]:
     if not equals or not re.fullmatch(r"[^.:]+(\.[^.:]+)*", name):
         start = re.split(r"[^\w.]", name)[0]  # what follows may be a secret
         raise InputError(f"--set {start}: expected KEY=VALUE, as in --set select.alpha=0.01.")
-    key: Key = tuple(name.split("."))
-    # A column's name may have dots.
-    if response := re.fullmatch(rf"responses\.(.+?)(?:\.({'|'.join(config.Response.model_fields)}))?", name):
-        key = ("responses", *filter(None, response.groups()))
-    elif samples := re.fullmatch(r"samples(?:\.([0-9]+))?(?:\.(where)\.(.+)|\.(\w+))?", name):
-        number, *rest = samples.groups()
-        table: Key = () if number is None else (int(number),)
-        key = ("samples", *table, *filter(None, rest))
+    key = _parse_key(name)
     if text.startswith(("[", "{", "'", '"')):
         return key, read_yaml(os.fsencode(text), f"--set {name}", key)[0]
     if "," in text and _takes_list(key):
         return key, [part.strip() for part in text.split(",")]
     return key, scalar(text, key)
+
+
+def _parse_key(name: str) -> Key:
+    """The parts of a dotted key. A column's name may have dots of its own."""
+    if response := re.fullmatch(rf"responses\.(.+?)(?:\.({'|'.join(config.Response.model_fields)}))?", name):
+        return ("responses", *filter(None, response.groups()))
+    if samples := re.fullmatch(r"samples(?:\.([0-9]+))?(?:\.(where)\.(.+)|\.(\w+))?", name):
+        number, *rest = samples.groups()
+        table: Key = () if number is None else (int(number),)
+        return ("samples", *table, *filter(None, rest))
+    return tuple(name.split("."))
 
 
 def _takes_list(key: Key) -> bool:
@@ -149,8 +164,8 @@ def _with_value_in_table(samples: Any, key: Key, value: Any) -> list[Any]:
     if isinstance(number, str) or number >= len(tables):
         rest = [part for part in key[1:] if isinstance(part, str)]
         raise InputError(
-            f"--set {'.'.join(map(str, key))}: say which samples table, by a number from 0 to {len(tables) - 1}, "
-            f"as in --set {'.'.join(['samples', '0', *rest])}=VALUE."
+            f"{'.'.join(map(str, key))}: say which samples table, by a number from 0 to {len(tables) - 1}, "
+            f"as in {'.'.join(['samples', '0', *rest])}."
         )
     tables[number] = _with_value(tables[number], key, value, depth=2)
     return [table for table in tables if table is not None] or [{}]

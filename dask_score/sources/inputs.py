@@ -49,10 +49,11 @@ def open_inputs(job: config.Job, base: Location, staging: Location, hold_bytes: 
     """
     own = _open(job, job.features, base, staging)
     tables = []
-    for section in job.sample_tables:
+    for number, section in enumerate(job.sample_tables):
+        key = f"samples.{number}" if len(job.sample_tables) > 1 else "samples"
         is_own = section.path in (None, job.features.path)
         opened = own if is_own else _open(job, section, base, staging)
-        tables.append(SampleTable(section, opened, job.features, own))
+        tables.append(SampleTable(section, key, opened, job.features, own))
     ids = [name for table in tables for name in _id_columns(job, table)]
     roles = _assign_roles(job, tables, ids)
 
@@ -82,7 +83,8 @@ def open_inputs(job: config.Job, base: Location, staging: Location, hold_bytes: 
     warnings += codes_in_features(features, first_row, job.features.missing_codes, "features.missing_value: {}")
     for table in tables:
         names = [name for name in (*roles.responses, *roles.covariates) if name in table.uses]
-        warnings += codes_in_samples(samples, names, first_row, table.origin.codes, "samples.missing_value: {}")
+        setting = table.origin.key + ".missing_value: {}"
+        warnings += codes_in_samples(samples, names, first_row, table.origin.codes, setting)
     return Inputs(
         features=features,
         samples=samples,

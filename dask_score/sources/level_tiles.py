@@ -29,11 +29,12 @@ def levels_of(values: pa.Array | pa.ChunkedArray) -> Levels:
     """A dictionary keeps its codes, without a copy unless it has gaps."""
     if isinstance(values, pa.Array):
         return _array_levels(values)
+    if values.num_chunks == 1:
+        return _array_levels(values.chunk(0))
     parts = [_array_levels(chunk) for chunk in values.chunks]
-    if len(parts) == 1:
-        return parts[0]
     codes = np.empty(len(values), np.int32)
-    row = first_code = 0
+    row = 0
+    first_code = 0
     for part in parts:
         np.add(part.codes, first_code, out=codes[row : row + len(part.codes)], dtype=np.int32, casting="unsafe")
         row += len(part.codes)

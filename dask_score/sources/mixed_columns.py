@@ -38,6 +38,8 @@ class Origin:
 
     where: str
     codes: Sequence[str] = ()  # `samples.missing_value`
+    categorical: Sequence[str] = ()  # `samples.categorical`
+    key: str = "samples"  # of its section, such as samples.1 for the second of several
     decimal: str | None = None
     is_csv: bool = False  # its types were not stored, but read from its values
     is_object: bool = False  # a Python caller gave it, and has no job file to mend
@@ -125,7 +127,9 @@ def check_contents(column: str, contents: Contents, use: Use, is_typed_as_levels
     if origin.is_object:
         remedy = "If the words mean missing, convert the column with `pandas.to_numeric(..., errors='coerce')`."
     else:
-        remedy = f"If the words mean missing, set `samples.missing_value: {as_yaml([*origin.codes, *words[:30]])}`."
+        remedy = (
+            f"If the words mean missing, set `{origin.key}.missing_value: {as_yaml([*origin.codes, *words[:30]])}`."
+        )
     if use is not Use.NUMBERS:
         remedy += f" If all are levels, {_as_levels(column, origin)}."
 
@@ -140,4 +144,4 @@ def check_contents(column: str, contents: Contents, use: Use, is_typed_as_levels
 def _as_levels(column: str, origin: Origin) -> str:
     if origin.is_object:
         return f"pass `categorical=[{column!r}]`"
-    return f"set `samples.categorical: {as_yaml([column])}`"
+    return f"set `{origin.key}.categorical: {as_yaml([*origin.categorical, column])}`"

@@ -35,7 +35,10 @@ class SampleTable:
     source: SampleSource
     _columns: SampleColumns
 
-    def __init__(self, section: config.Samples, opened: Input, spec: config.Features, features: Input) -> None:
+    def __init__(
+        self, section: config.Samples, key: str, opened: Input, spec: config.Features, features: Input
+    ) -> None:
+        """`key` is the section's own in the job, and `spec` and `features` are those of the features."""
         self.section = section
         self.input = opened
         self._spec = spec
@@ -50,7 +53,9 @@ class SampleTable:
         self.categorical = {
             column for name in section.categorical for column in columns.expand(name, "samples.categorical")
         }
-        self.origin = Origin(opened.where, section.missing_value, section.decimal, opened.is_csv)
+        self.origin = Origin(
+            opened.where, section.missing_value, section.categorical, key, section.decimal, opened.is_csv
+        )
         self.uses: dict[str, Use] = {}
         self.notes: list[str] = []
         self.warnings: list[str] = []
@@ -179,7 +184,9 @@ class SampleTable:
         return {name: read for name, read in keys.items() if self._is_in_use(name) and features.can_be_id(name)}
 
     def _remedy(self, features: Key, samples: Key) -> str:
-        return f"To join on them, set `samples.id: {_as_setting(samples)}`{self._features.id_remedy(features)}"
+        return (
+            f"To join on them, set `{self.origin.key}.id: {_as_setting(samples)}`{self._features.id_remedy(features)}"
+        )
 
     def _held(self, staging: Location, hold_bytes: int | None) -> SampleSource:
         samples, names = self.source, list(self.uses)

@@ -266,8 +266,16 @@ def test_overrides_of_lists_and_of_several_tables(load, tmp_path):
     assert (job.features.missing_codes, job.features.categorical, job.stepwise) == ([-1, -9], True, None)
     assert job.responses["t.days"] == Response(family="cox", status="died")
     assert load_job(describe_job(job))[0] == job
-    assert "--set samples.0.id=VALUE" in refusal(load, text, "samples.id=k")
+    assert "as in samples.0.id." in refusal(load, text, "samples.id=k")
     assert len(load(BASE + "samples: [a.csv, b.csv]").samples.path) == 2
+
+
+def test_a_dotted_key_from_a_message_can_be_added_to_the_file(load):
+    text = BASE + 'samples: s.csv\nsamples.id: "#IID"\nfeatures.missing_value: [-9, -99]\n'
+    job = load(text, "features.missing_value=-1")
+    assert (job.samples.id, job.features.missing_value, len(job.samples.path)) == ("#IID", -1, 1)
+    assert "line 4: unknown key 'idd' in `features`" in refusal(load, BASE.replace("x.zarr", "{}") + "features.idd: a")
+    jsonschema.Draft202012Validator(job_schema()).validate(yaml.safe_load(text))
 
 
 def test_the_reading_identity_of_a_released_job_stays(load):

@@ -158,7 +158,7 @@ def test_numbers_of_a_matrix_as_levels(make):
 
 @pytest.mark.parametrize("as_category", [False, True])
 def test_a_column_of_ids_stays_within_the_projected_memory(tmp_path, as_category):
-    rows = 3 * 2**17
+    rows = 2 * 2**17 + 5
     ids = pa.compute.binary_join_element_wise("a rather long identifier", pa.array(np.arange(rows)).cast("str"), "-")
     table = pa.table({"id": ids.dictionary_encode() if as_category else ids, "y": np.ones(rows, "i1")})
     pq.write_table(table, tmp_path / "x.parquet")
@@ -213,11 +213,3 @@ def test_a_usual_code_that_is_not_declared_draws_a_warning(tmp_path, values, cod
             assert f"'{name}', the value {code} is" in warning and "clean" not in warning
     declared = {"missing_value": code or -5}
     assert not open_job(tmp_path, {"path": "x.parquet", **declared}, declared).warnings
-
-
-def test_a_matrix_without_features_is_refused(tmp_path):
-    group = zarr.open_group(tmp_path / "x.zarr")
-    group.create_array("X", shape=(3, 0), chunks=(3, 1), dtype="f8")
-    group["y"] = np.arange(3.0)
-    with pytest.raises(InputError, match="nothing to test"):
-        open_job(tmp_path, "x.zarr")

@@ -61,8 +61,9 @@ class _BlockReader:
         """What `_all_tiles` will read at once from this file, in its order."""
         _, _, leaves = self.files[number]
         for streaming, runs, dictionaries in self._alike_runs(number, wanted):
+            slices = self._slices(runs, leaves, wanted, dictionaries)
             for run in () if streaming else runs:
-                for strip in self._slices(run, leaves, wanted, dictionaries):
+                for strip in slices:
                     yield ColumnRead(run.groups, leaves[strip].tolist())
 
     def _alike_runs(self, number: int, wanted: np.ndarray) -> Iterator[tuple[bool, list[Run], tuple[int, ...]]]:
@@ -72,8 +73,11 @@ class _BlockReader:
             alike = list(group)
             yield streaming, alike, _dictionary_leaves(file, alike, leaves[wanted & self.is_categorical].tolist())
 
-    def _slices(self, run: Run, leaves: np.ndarray, wanted: np.ndarray, dictionaries: tuple[int, ...]) -> list[slice]:
-        width = _tile_width(min(len(run.rows), BAND_ROWS), self.cell_bytes)
+    def _slices(
+        self, runs: list[Run], leaves: np.ndarray, wanted: np.ndarray, dictionaries: tuple[int, ...]
+    ) -> list[slice]:
+        tallest = max(len(run.rows) for run in runs)
+        width = _tile_width(min(tallest, BAND_ROWS), self.cell_bytes)
         numeric = _strips(wanted & ~self.is_categorical, width, ~self.is_categorical)
         if not self.is_categorical.any():
             return list(numeric)
@@ -89,11 +93,10 @@ class _BlockReader:
     def _all_tiles(self, wanted: np.ndarray, ahead: ColumnFetcher) -> Iterator[Tile]:
         for number, (file, _, leaves) in enumerate(self.files):
             for streaming, runs, dictionaries in self._alike_runs(number, wanted):
+                slices = self._slices(runs, leaves, wanted, dictionaries)
                 with open_parquet(file, streaming, dictionaries) as opened:
                     for run in runs:
-                        yield from self._tiles(
-                            opened, run, leaves, self._slices(run, leaves, wanted, dictionaries), ahead
-                        )
+                        yield from self._tiles(opened, run, leaves, slices, ahead)
 
     def _tiles(
         self, opened: OpenParquet, run: Run, leaves: np.ndarray, slices: list[slice], ahead: ColumnFetcher

@@ -1,0 +1,51 @@
+"""A whole job on 200 categorical columns of 20 levels and 1,000,000 rows in Parquet."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from scipy.stats import chi2_contingency
+
+from benchmarks.measure import agree, on_all_cores, race, run_afresh
+from dask_score import read_results
+
+ROWS = 1_000_000
+COLUMNS = 200
+LEVELS = 20
+GROUP_ROWS = (ROWS, 125_000)
+_COLUMNS_AT_ONCE = 10
+
+
+def read_as_dictionaries(path: Path, names: list[str]) -> None:
+    footer = pq.read_metadata(path)
+
+    def read(first: int) -> int:
+        some = names[first : first + _COLUMNS_AT_ONCE]
+        return len(pq.ParquetFile(path, metadata=footer, read_dictionary=some).read(some, use_threads=False))
+
+    on_all_cores(read, range(0, len(names), _COLUMNS_AT_ONCE))
+
+
+def parquet(scratch: Path) -> Iterator[str]:
+    rng = np.random.default_rng(11)
+    labels = pa.array([f"level {level}" for level in range(LEVELS)])
+    codes = rng.integers(0, LEVELS, (COLUMNS, ROWS), dtype=np.int8)
+    y = rng.integers(0, 2, ROWS, dtype=np.int8)
+    columns = {f"c{number}": pa.DictionaryArray.from_arrays(own, labels) for number, own in enumerate(codes)}
+    path = scratch / "x.parquet"
+    job = {"features": {"path": path, "categorical": True}, "responses": {"y": "binomial"}, "output": scratch / "out"}
+    # Without covariates, the score test is Pearson's test of the table of counts.
+    counts = np.bincount(2 * codes[0].astype(int) + y).reshape(LEVELS, 2)
+
+    yield "| row groups of | the job, seconds | pyarrow's bare read as dictionaries | ratio |\n|---:|---:|---:|---:|"
+    for group_rows in GROUP_ROWS:
+        # Without Arrow's schema the columns are plain text, as other writers leave them.
+        pq.write_table(pa.table(columns | {"y": y}), path, row_group_size=group_rows, store_schema=False)
+        ours, bare = race(partial(run_afresh, job), partial(read_as_dictionaries, path, list(columns)), rounds=5)
+        agree(read_results(ours.result).statistic[0], chi2_contingency(counts).statistic)
+        yield f"| {group_rows:,} | {ours.seconds:.2g} | {bare.seconds:.2g} | {ours.seconds / bare.seconds:#.2g} |"
