@@ -16,6 +16,7 @@ from scipy import sparse
 from dask_score import read_results, screen
 from dask_score.errors import InputError
 from dask_score.sources.anndata import hdf5
+from dask_score.sources.memory.inputs import open_objects
 from dask_score.sources.zarr.samples import open_zarr_samples
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
@@ -133,6 +134,29 @@ def test_the_missing_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(InputError, match="`anndata` extra"):
         open_job(tmp_path, "cells.h5ad")
+
+
+@pytest.mark.parametrize("layout", ["dense", "csr", "csc"])
+@pytest.mark.parametrize("backed", [None, "r", "r+"])
+def test_an_anndata_object_gives_its_matrix_and_the_columns_of_obs(tmp_path, layout, backed):
+    X, data = cells(layout=layout)
+    data.write_h5ad(tmp_path / "cells.h5ad")
+    data = anndata.read_h5ad(tmp_path / "cells.h5ad", backed=backed)
+    data.obs["g2"] = np.arange(300.0)  # only in memory, and named like a gene
+    data.var_names = data.var.symbol.astype(str).to_numpy()
+    opened = open_objects(data, "y", family="gaussian", covariates=["g2"], groups="stage")
+    assert names_of(opened.features) == data.var.symbol.tolist() and opened.features.in_memory == (backed is None)
+    assert column(opened.samples, "g2") == list(range(300)) and opened.groups == "stage"
+    np.testing.assert_array_equal(read_block(opened.features), X)
+
+    table = screen(data, "y", family="gaussian")
+    np.testing.assert_allclose(table.statistic, 300 * np.corrcoef(X.T, data.obs.y)[-1, :-1] ** 2, rtol=1e-6)
+
+    is_high = (data.obs.stage == "high").to_numpy()
+    view = open_objects(data[is_high], "y", family="gaussian")
+    np.testing.assert_array_equal(read_block(view.features), X[is_high])
+    with pytest.raises(InputError, match="index of 'y' differs"):
+        open_objects(data, data.obs.y[::-1], family="gaussian")
 
 
 @pytest.mark.cluster

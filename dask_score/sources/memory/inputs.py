@@ -10,6 +10,7 @@ from dask_score.job import config
 from dask_score.job.check import validated
 from dask_score.sources.columns import Columns
 from dask_score.sources.inputs import Inputs
+from dask_score.sources.memory.anndata_object import is_anndata_object, obs_of, open_anndata_features
 from dask_score.sources.memory.features import open_features
 from dask_score.sources.memory.indexes import index_mismatch
 from dask_score.sources.memory.objects import is_table, known, table_columns
@@ -38,12 +39,13 @@ def open_objects(
     each_level: bool = False,
     missing_value: Any = None,
 ) -> Inputs:
-    """Where X is a table, `y` and any other column may be a name, and is then no feature.
+    """Where X is a table, `y` and any other column may be a name, and is then no feature. For AnnData it is in obs.
 
     `offset`, `exposure`, `trials`, `status`, `each_level` and `event` go to every response that takes them.
     """
     spec = validated(config.Features, {"path": "X", "categorical": categorical, "missing_value": missing_value})
-    X = known(X, "X")
+    annotated = X if is_anndata_object(X) else None
+    X = known(X, "X") if annotated is None else obs_of(annotated)
     columns = _SampleObjects(X if is_table(X) else None)
     given = {"offset": offset, "exposure": exposure, "trials": trials, "status": status}
     roles = _choose_roles(columns, y, covariates, family, weights, groups, given, each_level, event)
@@ -59,7 +61,10 @@ def open_objects(
         feature_levels = [name for name in feature_levels if name not in declared] or False
 
     warnings: list[str] = []
-    features = open_features(X, columns.taken_from_table, feature_levels, warnings)
+    if annotated is None:
+        features = open_features(X, columns.taken_from_table, feature_levels, warnings)
+    else:
+        features = open_anndata_features(annotated, feature_levels, warnings)
     features = with_missing_codes(features, spec.missing_codes)
     source = open_samples({name: columns.values[name] for name in roles.columns}, features.shape[0])
     uses = SampleColumns.of(source, column_uses(roles, declared), roles.covariates)
