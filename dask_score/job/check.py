@@ -57,11 +57,13 @@ def section_at(model: type[Section], key: Key) -> type[Section] | None:
             return None
         rest = rest[1:]
     inner = next((one for one in (kind, *get_args(kind)) if Section in getattr(one, "__mro__", ())), None)
-    return inner and section_at(inner, rest)
+    return None if inner is None else section_at(inner, rest)
 
 
 def _explain(model: type[Section], fault: Any) -> str:
-    key, kind, value = fault["loc"], fault["type"], fault["input"]
+    key = fault["loc"]
+    kind = fault["type"]
+    value = fault["input"]
     if kind == "extra_forbidden":
         return _explain_unknown(model, key)
     if kind == "missing":
@@ -80,7 +82,8 @@ def _explain(model: type[Section], fault: Any) -> str:
     if not _MAY_HOLD_SECRETS.isdisjoint(key) or not isinstance(value, str | int | float):
         return f"`{_dotted(key) or 'The job'}` {why}"
     shown = redact(str(value))
-    shown = shown if "://" in shown else shown_key(shown)
+    if "://" not in shown:
+        shown = shown_key(shown)
     return f"`{_dotted(key)}` is {shown[:80]!r}, but {why}"
 
 

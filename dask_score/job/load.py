@@ -26,10 +26,10 @@ def load_job(job: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequenc
 
     Each override is KEY=VALUE with a dotted key, and acts as if it were typed in the file.
     """
-    data: Any
-    places: dict[Key, str]
+    data: Any = job
+    places: dict[Key, str] = {}
     if isinstance(job, Mapping):
-        data, places, folder = job, {}, Location(os.getcwd())
+        folder = Location(os.getcwd())
     else:
         data, places, folder = _read(os.fspath(job))
     # Messages name a setting by its dotted key, so such a line must work when it is added to the file.
@@ -196,7 +196,7 @@ def _with_absolute_paths(job: Job, folder: Location) -> Job:
     options = {
         key: resolve(str(value)) if key in folders and value else value for key, value in cluster.options.items()
     }
-    tls = cluster.tls and resolved(cluster.tls, "ca_file", "cert", "key")
+    tls = None if cluster.tls is None else resolved(cluster.tls, "ca_file", "cert", "key")
     tables = [resolved(table, "path") for table in job.sample_tables]
     return resolved(job, "output").model_copy(
         update={

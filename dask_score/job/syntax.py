@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import json
 import re
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import yaml
@@ -30,7 +31,8 @@ _QUOTE_IT = "Put a value in quotes if it starts with one of * & ! % @ or has `: 
 
 def scalar(text: str, key: Key) -> Any:
     """The meaning of an unquoted value at this key."""
-    if text in _NULLS and not (text and key and isinstance(key[-1], int)):
+    is_word_in_list = bool(text and key) and isinstance(key[-1], int)  # a column may be called null
+    if text in _NULLS and not is_word_in_list:
         return None
     if quoted := re.fullmatch("[“„](.*)[”“]|‘(.*)’", text):  # a word processor's quotes
         return quoted[1] or quoted[2] or ""
@@ -53,7 +55,7 @@ def read_yaml(data: bytes, source: str, key: Key = ()) -> tuple[Any, dict[Key, s
     text = re.sub(r"(?m)^```\w*$", "", text)
     text = re.sub("(?m)^[ \xa0]+|(?<=[:,-])\xa0", lambda spaces: " " * len(spaces[0]), text)
     text = re.sub(r"(?m)^[ \t]+(?=#|$)", "", text)
-    reader = _Reader(text, source)
+    reader = _YamlReader(text, source)
     try:
         return reader.document(key), reader.places
     except yaml.MarkedYAMLError as error:
@@ -62,7 +64,14 @@ def read_yaml(data: bytes, source: str, key: Key = ()) -> tuple[Any, dict[Key, s
         raise InputError(f"{source} is not a text file. A job is written in YAML, in UTF-8 or UTF-16.") from None
 
 
-class _Reader:
+@dataclass(frozen=True)
+class _Anchor:
+    value: Any
+    size: int  # how many values it holds
+    depth: int
+
+
+class _YamlReader:
     """Builds values from the parser's events, which lets a limit stop the work as soon as it is passed."""
 
     def __init__(self, text: str, source: str) -> None:
@@ -70,7 +79,7 @@ class _Reader:
         self.source = source
         self.events: Any = yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
         self.places: dict[Key, str] = {}
-        self.anchors: dict[str, tuple[Any, int, int]] = {}  # the value, its size and its depth
+        self.anchors: dict[str, _Anchor] = {}
         self.size = 0
         self.deepest = 0
 
@@ -91,7 +100,8 @@ class _Reader:
 
     def refuse_syntax(self, error: yaml.MarkedYAMLError) -> NoReturn:
         # The library's own message quotes the line, which may hold a secret.
-        problem, context = error.problem or "", error.context or ""
+        problem = error.problem or ""
+        context = error.context or ""
         mark: Any = error.problem_mark or error.context_mark
         line = (self.text.split("\n")[mark.line :] or [""])[0]
         if re.match(r"[ -]*\t", line):
@@ -122,12 +132,14 @@ class _Reader:
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
                 self.refuse(event, f"* starts an alias, and none of that name is defined above. {_QUOTE_IT}")
-            value, size, depth = self.anchors[event.anchor]
-            self.count(event, size, len(key) + depth)
-            return value
+            anchor = self.anchors[event.anchor]
+            self.count(event, anchor.size, len(key) + anchor.depth)
+            return anchor.value
         if event.tag and event.tag != "tag:yaml.org,2002:str":
             self.refuse(event, f"! starts a YAML tag, and a job has none. {_QUOTE_IT}")
-        size_before, deepest_before, self.deepest = self.size, self.deepest, 0
+        size_before = self.size
+        deepest_before = self.deepest
+        self.deepest = 0
         self.count(event, 1, len(key))
         if isinstance(event, yaml.ScalarEvent):
             value = self.text_of(event) if event.style or event.tag else scalar(self.text_of(event), key)
@@ -136,7 +148,7 @@ class _Reader:
         else:
             value = self.mapping(key)
         if event.anchor:
-            self.anchors[event.anchor] = value, self.size - size_before, self.deepest - len(key)
+            self.anchors[event.anchor] = _Anchor(value, self.size - size_before, self.deepest - len(key))
         self.deepest = max(self.deepest, deepest_before)
         return value
 

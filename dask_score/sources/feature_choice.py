@@ -51,7 +51,8 @@ def choose_features(
     warnings: list[str],
 ) -> KeptColumns:
     """`reserved` (responses, covariates, the ID) are features only where `include` gives their name."""
-    reserved = reserved if every.stored_names is not None else ()
+    if every.stored_names is None:
+        reserved = ()
     if include is None and not exclude and not reserved:
         return every
     search = _Search(every, where, [*reserved, *(include or ()), *exclude])
@@ -65,7 +66,8 @@ def choose_features(
             f"{where}: no column is left as a feature. Check `features.include`, `features.exclude` and the responses."
         )
     # The gene CAT need not be another table's covariate "cat".
-    if include is None and (lost := sorted(name for name in taken - {*reserved} if not excluded[search.at[name][0]])):
+    lost = sorted(name for name in taken - {*reserved} if not excluded[search.at[name][0]])
+    if include is None and lost:
         warnings.append(
             f"{where}: columns named like a response, covariate or ID but for case or padding were not screened: "
             f"{listing(lost)}. List them under `features.exclude` to silence this, or under `features.include` "

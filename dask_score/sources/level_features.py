@@ -186,7 +186,7 @@ class _WithText(WrappedFeatures):
         return self.source.reading_bytes(rows, columns) + text
 
 
-class _Cursor:
+class _ColumnCursor:
     """Hands out a column's values band by band."""
 
     def __init__(self, read: SampleReader) -> None:
@@ -213,7 +213,7 @@ class _TextReader:
     def __call__(self, wanted: np.ndarray) -> Iterator[Tile]:
         first_text = self.first_column + self.matrix_columns
         wanted_text = np.flatnonzero(wanted[self.matrix_columns :]).tolist()
-        cursors = {first_text + at: _Cursor(self.read_text[at]) for at in wanted_text}
+        cursors = {first_text + at: _ColumnCursor(self.read_text[at]) for at in wanted_text}
         for (row, height), tiles in self._bands(wanted[: self.matrix_columns]):
             yield from tiles
             for column, cursor in cursors.items():

@@ -98,7 +98,8 @@ def _add(contents: Contents, values: pa.ChunkedArray, origin: Origin, are_kept: 
         numbers = cells.values
         is_number = cells.number
         is_word = ~(cells.number | cells.missing) if origin.is_csv else ~cells.number
-    if (is_word & (is_declared | (not are_kept))).any():
+    is_ignored = is_word & is_declared if are_kept else is_word
+    if is_ignored.any():
         contents.has_ignored_words = True
     if not are_kept:
         return

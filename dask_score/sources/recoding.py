@@ -131,7 +131,7 @@ def column_uses(roles: Roles, categorical: Collection[str]) -> dict[str, Use]:
 
 
 @dataclass(frozen=True)
-class SampleColumns:
+class ChosenColumns:
     """The columns that one table gives to the job."""
 
     uses: Mapping[str, Use]
@@ -140,7 +140,7 @@ class SampleColumns:
     orders: Mapping[str, list[Any]]
 
     @classmethod
-    def of(cls, source: SampleSource, uses: Mapping[str, Use], covariates: Collection[str]) -> SampleColumns:
+    def of(cls, source: SampleSource, uses: Mapping[str, Use], covariates: Collection[str]) -> ChosenColumns:
         """To be asked of the source as it was opened: a copy may have lost what its file said about categoricals."""
         categorical = {name for name in covariates if uses.get(name) is Use.LABELS}
         typed = [name for name in uses if source.is_categorical(name)]
@@ -149,7 +149,7 @@ class SampleColumns:
 
 
 def recoded(
-    source: SampleSource, columns: SampleColumns, kept: np.ndarray | None, origin: Origin, warnings: list[str]
+    source: SampleSource, columns: ChosenColumns, kept: np.ndarray | None, origin: Origin, warnings: list[str]
 ) -> SampleSource:
     """The source with its columns checked and recoded. One that is held in memory stays so."""
     recodings = {}

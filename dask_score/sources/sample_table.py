@@ -17,7 +17,7 @@ from dask_score.sources.mixed_columns import Origin, Use
 from dask_score.sources.order_check import MOST_CANDIDATES, Key, OrderCheck, likely_ids
 from dask_score.sources.parquet.samples import READ_COPIES, ParquetSamples
 from dask_score.sources.protocol import Input
-from dask_score.sources.recoding import SampleColumns, recoded
+from dask_score.sources.recoding import ChosenColumns, recoded
 from dask_score.sources.row_filter import rows_kept
 from dask_score.sources.tables.staging import stage_samples
 from dask_score.sources.text import is_text, value_type
@@ -33,7 +33,7 @@ class SampleTable:
     """Its methods are called in the order in which they stand here."""
 
     source: SampleSource
-    _columns: SampleColumns
+    _columns: ChosenColumns
 
     def __init__(
         self, section: config.Samples, key: str, opened: Input, spec: config.Features, features: Input
@@ -95,7 +95,7 @@ class SampleTable:
         if not self.uses and not spelled:
             raise InputError(f"samples: the job uses no column of {self.input.where}. Remove that table from the list.")
         self.source = self.input.samples(list(self.uses), list(dict.fromkeys(spelled)), hold_bytes)
-        self._columns = SampleColumns.of(self.source, self.uses, covariates)
+        self._columns = ChosenColumns.of(self.source, self.uses, covariates)
 
     def pair(self, rows: int, kept: np.ndarray | None, responses: Collection[str]) -> np.ndarray | None:
         """Bring the source row for row with the features. Returns which of the rows kept so far remain."""

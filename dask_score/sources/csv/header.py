@@ -83,21 +83,26 @@ def read_header_of_part(location: Location, options: config.TableOptions) -> Hea
     """None for a file of at most one line, as writers leave for an empty partition."""
     with open_text(location, options.encoding) as text:
         head = _head(text)
-    delimiter, skipped = options.delimiter, 0
+    delimiter = options.delimiter
+    skipped = 0
     if declared := re.match(rb'"?sep=([\t -~])"?[^\w\n]*\n', head):  # Excel's own convention
-        delimiter, head, skipped = delimiter or declared[1].decode(), head[declared.end() :], 1
+        delimiter = delimiter or declared[1].decode()
+        head = head[declared.end() :]
+        skipped = 1
     # Of leading comments only the last can be the header, as in PLINK's and NumPy's files.
     if comments := re.match(rb"(?:(?:#.*|[ \t\r]*)\n)+(?=#)", head):
-        head, skipped = head[comments.end() :], skipped + comments[0].count(b"\n")
+        head = head[comments.end() :]
+        skipped += comments[0].count(b"\n")
     delimiter = delimiter or _find_delimiter(head)
     if len(delimiter.encode()) != 1 or delimiter in '"\r\n':
         raise InputError(f"{location}: the delimiter {delimiter!r} is not usable. Give one character, such as ';'.")
     rows = list(islice(records(head, delimiter), _HEAD_LINES))
     if len(rows) < 2:
         return None
-    width = _usual_width(rows)[0]
+    width, _ = _usual_width(rows)
     at = _find_header(rows, width, location)
-    typed, body = [_clean(name) for name in rows[at].fields], [row.fields for row in rows[at + 1 :]]
+    typed = [_clean(name) for name in rows[at].fields]
+    body = [row.fields for row in rows[at + 1 :]]
     if delimiter == " " and typed[0] == "#":
         del typed[0]
     fields, has_row_names = _name_fields([guess_code_page(name) for name in typed], body, width)
@@ -118,7 +123,8 @@ def only_line(location: Location, options: config.TableOptions) -> str:
 def _head(text: Text) -> bytes:
     head = b""
     while (rows := len(re.findall(rb"(?m)^[^#\s].*\n|^[ \t]+\S.*\n", head))) < _HEAD_LINES:
-        if len(head) >= _HEAD_BYTES * (1 if rows > 4 else 16) or not (more := text.lines(max(2**16, len(head)))):
+        most_bytes = _HEAD_BYTES if rows > 4 else 16 * _HEAD_BYTES  # a few rows are needed, however long
+        if len(head) >= most_bytes or not (more := text.lines(max(2**16, len(head)))):
             break
         head += more
     return head
@@ -162,14 +168,21 @@ def _find_delimiter(head: bytes) -> str:
 def _find_header(rows: list[Record], width: int, location: Location) -> int:
     """Pass over titles and notes: lines with too few fields, or with the true header right below them."""
     for at, row in enumerate(rows[:-1]):
-        fields, below = row.fields, rows[at + 1].fields
+        fields = row.fields
+        below = rows[at + 1].fields
         filled = sum(bool(field.strip()) for field in fields)
-        size = len(fields) - (fields[0] == "#") - (len(fields) > width and not fields[-1].strip())
+        size = len(fields)
+        if fields[0] == "#":
+            size -= 1
+        if len(fields) > width and not fields[-1].strip():  # a delimiter ends the line
+            size -= 1
         if size not in (width, width - 1) or (width > 1 and len(fields) > 1 and not "".join(fields[1:]).strip()):
             continue
         has_numbers = any(_values(later.fields) for later in rows[at + 2 :])
         names_below = len(below) == width and not _values(below)
-        fuller_below = sum(bool(field.strip()) for field in below) > filled + (size == width and not fields[0])
+        if size == width and not fields[0]:  # the column of row names has no name
+            filled += 1
+        fuller_below = sum(bool(field.strip()) for field in below) > filled
         if names_below and has_numbers and (fuller_below or fields[0].startswith("#")):
             continue
         if names_below and width == 2 and size == 1:

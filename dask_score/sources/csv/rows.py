@@ -104,6 +104,7 @@ class Rows:
         first = self._blank.match(b"\n" + data[: data.find(b"\n") + 1])
         if not first and not self._blank.search(data):
             return data, 0
-        data, delimiter = b"\n" + data, self._header.delimiter.encode()
+        data = b"\n" + data
+        delimiter = self._header.delimiter.encode()
         above_rows = self._blank.findall(data.rstrip(b' \t\r\n"' + delimiter))
         return self._blank.sub(b"\n", data)[1:], sum(delimiter in row for row in above_rows)

@@ -22,7 +22,8 @@ from dask_score.storage import Location
 T = TypeVar("T")
 
 _NUMBER, _BOOLEAN, _WORDS, _VERBATIM = range(4)
-_TYPES = (pa.float64(), pa.bool_(), pa.string(), pa.string())
+_TEXT_KINDS = (_WORDS, _VERBATIM)
+_TYPES = {_NUMBER: pa.float64(), _BOOLEAN: pa.bool_(), _WORDS: pa.string(), _VERBATIM: pa.string()}
 _MOST_MISSING_SPELLINGS = 24
 
 
@@ -42,7 +43,7 @@ NO_WORD_COLUMNS = WordColumns()
 
 
 @dataclass
-class Findings:
+class CsvFindings:
     """What was doubtful in a file that could be read all the same."""
 
     hollow_rows: int = 0  # skipped rows of nothing but delimiters, above other rows
@@ -72,7 +73,7 @@ class CsvStream:
     """
 
     schema: pa.Schema
-    findings: Findings  # complete at the end
+    findings: CsvFindings  # complete at the end
 
     def __init__(
         self,
@@ -95,7 +96,7 @@ class CsvStream:
                 f"{location}: the header is not UTF-8, so names such as {listing(uncertain, 2)} depend on the code "
                 "page. If they look right, set `encoding: cp1252` beside its path; else name the file's own."
             )
-        verbatim = {*text, *header.names[: header.has_row_names]}
+        verbatim = {*text, header.names[0]} if header.has_row_names else set(text)
         self._kinds = np.array([_VERBATIM if name in verbatim else _WORDS for name in self._names])
         self._is_label = np.array([name in words.labels for name in self._names], bool)
         self._is_mixed = np.array([name in words.mixed for name in self._names], bool)
@@ -145,7 +146,7 @@ class CsvStream:
 
     def _start(self) -> None:
         self._tally = Tally(len(self._names))
-        self.findings = Findings()
+        self.findings = CsvFindings()
         self._row = 0
         self._starts: list[int] = []
         self._doubted = False  # values such as 1,234 went unread before a later one showed the decimal mark
@@ -207,16 +208,17 @@ class CsvStream:
             return None
         columns = table.columns
         present = table.num_rows - np.array([column.null_count for column in columns])
-        self._tally.numbers += present * (self._kinds == _NUMBER)
-        self._tally.booleans += present * (self._kinds == _BOOLEAN)
-        if (self._kinds >= _WORDS).any():
+        self._tally.numbers += np.where(self._kinds == _NUMBER, present, 0)
+        self._tally.booleans += np.where(self._kinds == _BOOLEAN, present, 0)
+        if np.isin(self._kinds, _TEXT_KINDS).any():
             self._classify(table, np.flatnonzero(self._kinds == _WORDS))
             table = pa.table(self._with_text(columns), schema=self.schema)
         return table.combine_chunks().to_batches()[0]
 
     def _read_carefully(self, data: bytes) -> pa.RecordBatch:
         table = self._split(data)
-        columns, rows = table.columns, table.num_rows
+        columns = table.columns
+        rows = table.num_rows
         typed = np.flatnonzero(self._kinds != _VERBATIM)
         if cells := self._classify(table, typed):
             arrays = {
@@ -229,7 +231,7 @@ class CsvStream:
         return pa.table(self._with_text(columns), schema=self.schema).combine_chunks().to_batches()[0]
 
     def _with_text(self, columns: list[pa.ChunkedArray]) -> list[pa.ChunkedArray]:
-        for column in np.flatnonzero(self._kinds >= _WORDS).tolist():
+        for column in np.flatnonzero(np.isin(self._kinds, _TEXT_KINDS)).tolist():
             cells = trim(columns[column].combine_chunks())
             columns[column] = as_words(cells) if self._kinds[column] == _WORDS else cells
         return columns

@@ -69,7 +69,9 @@ class Text:
         while not (end := data.rfind(b"\n", 0, size) + 1 or data.find(b"\n") + 1) or len(data) < size:
             if not end and len(data) > MAX_LINE_BYTES:
                 break
-            more = self._decoded(max(size - len(data), len(data) * (not end), 2**16))
+            # While a line has not ended, each read doubles what is held.
+            lacking = size - len(data) if end else max(size - len(data), len(data))
+            more = self._decoded(max(lacking, 2**16))
             if not more:
                 self._rest = b""
                 data = data.removesuffix(b"\x1a")
@@ -93,7 +95,8 @@ class Text:
 
     def _decoded(self, size: int) -> bytes:
         while True:
-            data, self._unread = self._unread or self._raw(size), b""
+            data = self._unread or self._raw(size)
+            self._unread = b""
             if self._decoder is None:
                 return data
             try:

@@ -83,13 +83,16 @@ def read_cells(cells: pa.Array, decimal: str | None, stated: bool) -> Cells:
     digits = r"\d+" if decimal is None else rf"\d+[{decimal}]?\d*|[{decimal}]\d+"
     forms = [rf"({digits}){_EXPONENT}", "inf(inity)?", rf"[1-9]\d{{0,2}}({_GAP}\d{{3}})+"]
     if decimal:
-        fraction, other = rf"([{decimal}]\d+)", "." if decimal == "," else ","
+        fraction = rf"([{decimal}]\d+)"
+        other = "." if decimal == "," else ","
         forms[-1] += f"{fraction}?"
-        forms.append(rf"[1-9]\d{{0,2}}([{other}]\d{{3}})+{fraction}{'?' * stated}")
+        after_thousands = f"{fraction}?" if stated else fraction
+        forms.append(rf"[1-9]\d{{0,2}}([{other}]\d{{3}})+{after_thousands}")
     number = _matches(lower, f"^[-+−]?({'|'.join(forms)})$")
     values = np.zeros(len(cells))
     values[number] = _parse(lower.filter(number), decimal)
-    boolean, decorated = np.zeros_like(number), np.zeros_like(number)
+    boolean = np.zeros_like(number)
+    decorated = np.zeros_like(number)
     if (rest := ~(number | missing)).any():
         words = lower.filter(rest)
         boolean[rest] = _among(words, ["true", "false"])

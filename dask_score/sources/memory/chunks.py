@@ -155,9 +155,11 @@ def _cut_out(chunk: Any, rows: slice, columns: slice) -> Any:
     own_rows = range(chunk.shape[0])[rows]
     own_columns = range(chunk.shape[1])[columns]
     if chunk.format == "csr":
-        lines, is_whole = own_rows, len(own_columns) == chunk.shape[1]
+        lines = own_rows
+        is_whole = len(own_columns) == chunk.shape[1]
     else:
-        lines, is_whole = own_columns, len(own_rows) == chunk.shape[0]
+        lines = own_columns
+        is_whole = len(own_rows) == chunk.shape[0]
     if not is_whole:
         return chunk[rows, columns]
     # Whole rows of CSR or columns of CSC are a view, which SciPy's own slicing would copy.

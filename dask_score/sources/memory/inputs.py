@@ -17,7 +17,7 @@ from dask_score.sources.memory.objects import is_table, known, table_columns
 from dask_score.sources.memory.samples import columns_of, open_samples
 from dask_score.sources.missing_codes import with_missing_codes
 from dask_score.sources.mixed_columns import Origin
-from dask_score.sources.recoding import SampleColumns, column_uses, recoded
+from dask_score.sources.recoding import ChosenColumns, column_uses, recoded
 from dask_score.sources.roles import Roles, resolved
 from dask_score.sources.usual_codes import codes_in_features, codes_in_samples
 
@@ -67,7 +67,7 @@ def open_objects(
         features = open_anndata_features(annotated, feature_levels, warnings)
     features = with_missing_codes(features, spec.missing_codes)
     source = open_samples({name: columns.values[name] for name in roles.columns}, features.shape[0])
-    uses = SampleColumns.of(source, column_uses(roles, declared), roles.covariates)
+    uses = ChosenColumns.of(source, column_uses(roles, declared), roles.covariates)
     samples = recoded(source, uses, None, Origin("The samples", is_object=True), warnings)
     warnings += codes_in_features(features, 0, spec.missing_codes, "missing_value={}")
     warnings += codes_in_samples(samples, [*roles.responses, *roles.covariates], 0, [], None)

@@ -47,7 +47,7 @@ class Run:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class FileColumns:
     """The columns of one or more files."""
 
     types: dict[str, pa.DataType]
@@ -61,7 +61,7 @@ class ParquetTable:
         self.where = where
         self._originals = dict(zip(files, originals or files, strict=True))
         self.files: list[InputFile] = []
-        self.layouts: list[Layout] = []  # one for each file, shared where the files agree
+        self.layouts: list[FileColumns] = []  # one for each file, shared where the files agree
         self.index: set[str] = set()  # columns that label the rows, and so are no features
         self.categorical: set[str] = set()
         self.footer_cells = 0  # the most column chunks that one footer describes
@@ -80,7 +80,7 @@ class ParquetTable:
             else:
                 schema = own
                 Columns(own.names, file.location).refuse_repeats()
-                self.layouts.append(_layout(own))
+                self.layouts.append(_file_columns(own))
                 self._note_pandas(own)
             groups += [(len(self.files), group, height) for group, height in enumerate(heights)]
             self.files.append(file)
@@ -209,7 +209,7 @@ class ParquetTable:
             }
         return types
 
-    def _widen(self, name: str, known: pa.DataType, layout: Layout, file: InputFile) -> pa.DataType:
+    def _widen(self, name: str, known: pa.DataType, layout: FileColumns, file: InputFile) -> pa.DataType:
         other = layout.types[name]
         if pa.types.is_null(known) or pa.types.is_null(other):
             return known if pa.types.is_null(other) else other
@@ -252,10 +252,10 @@ class ParquetTable:
         return partitions
 
 
-def _layout(schema: pa.Schema) -> Layout:
+def _file_columns(schema: pa.Schema) -> FileColumns:
     types = dict(zip(schema.names, schema.types, strict=True))
     starts = np.cumsum([0, *map(_leaf_count, types.values())]).tolist()
-    return Layout(types, dict(zip(types, starts, strict=False)))
+    return FileColumns(types, dict(zip(types, starts, strict=False)))
 
 
 def _leaf_count(kind: pa.DataType) -> int:

@@ -15,7 +15,7 @@ from dask_score.job import config
 from dask_score.sources.base import SampleSource
 from dask_score.sources.columns import Columns
 from dask_score.sources.csv.header import Header, only_line, read_header_of_part
-from dask_score.sources.csv.stream import NO_WORD_COLUMNS, Findings, WordColumns, stream_csv
+from dask_score.sources.csv.stream import NO_WORD_COLUMNS, CsvFindings, WordColumns, stream_csv
 from dask_score.sources.feature_choice import KeptColumns, choose_features, named_features
 from dask_score.sources.files import InputFile, list_files
 from dask_score.sources.held import TableSamples, load
@@ -203,7 +203,7 @@ class TableInput(Input):
             for file, header in self._headers.items()
         ]
 
-    def _note(self, file: InputFile, findings: Findings) -> None:
+    def _note(self, file: InputFile, findings: CsvFindings) -> None:
         self._hollow_rows += findings.hollow_rows
         self.warnings += findings.warnings(file.location)
 

@@ -17,7 +17,7 @@ from dask_score.errors import InputError
 from dask_score.job import config
 from dask_score.sources.base import few_at_a_time
 from dask_score.sources.csv.header import Header
-from dask_score.sources.csv.stream import NO_WORD_COLUMNS, CsvStream, Findings, WordColumns, stream_csv
+from dask_score.sources.csv.stream import NO_WORD_COLUMNS, CsvFindings, CsvStream, WordColumns, stream_csv
 from dask_score.sources.files import InputFile, describe_file
 from dask_score.sources.fingerprint import digest
 from dask_score.sources.parquet.file import open_parquet
@@ -62,10 +62,10 @@ def stage_csv(
     return _stage(staging, facts, write)
 
 
-def staged_findings(staged: InputFile) -> Findings:
+def staged_findings(staged: InputFile) -> CsvFindings:
     """They are kept in the staged file, so that a run that reuses it warns as the first did."""
     with open_parquet(staged) as opened:
-        return Findings(**json.loads(opened.footer.metadata[_FINDINGS]))
+        return CsvFindings(**json.loads(opened.footer.metadata[_FINDINGS]))
 
 
 def stage_samples(samples: ParquetSamples, staging: Location, group_bytes: int) -> ParquetSamples:
