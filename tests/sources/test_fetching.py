@@ -169,6 +169,7 @@ def test_later_blocks_are_fetched_while_the_first_is_computed(tmp_path, remote, 
     pd.DataFrame({"y": X[:, 0] + X[:, 9]}).to_parquet(tmp_path / "y.parquet")
     remote.put(tmp_path / "x")
     monkeypatch.setattr(plan, "_TASK_NANOSECONDS", (1, 20e9))
+    monkeypatch.setattr("dask_score.sources.usual_codes._MOST_READING_BYTES", 0)  # its look at a few rows is no pass
     summarise, computed = blocks.Block.summarise, []
 
     def once_all_is_fetched(block, step):
