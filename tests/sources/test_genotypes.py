@@ -17,6 +17,7 @@ import zarr
 from commands import command
 from genotype_files import needs_plink, plink, records_of, to_all_formats, to_vcf_zarr, write_vcf
 from opening import column, names_of, open_job, read_block, tiles_of
+from serving import serving
 
 from dask_score import read_results
 from dask_score.errors import InputError
@@ -316,6 +317,14 @@ def test_remote_files(folder, small_pieces, tmp_path):
         assert names_of(source) == NAMES
     with pytest.raises(InputError, match="only local files"):
         open_job(folder, f"{remote}/chr2.pgen", PHENOTYPES)
+
+
+@pytest.mark.parametrize("ending", ["bed", "vcz"])
+def test_a_web_server_that_wants_a_token(folder, ending):
+    with serving(folder, query="token=a.b") as server:
+        source = open_job(folder, f"{server.url}/chr2.{ending}?token=a.b", PHENOTYPES).features
+        np.testing.assert_array_equal(counts_of(source), COUNTS[:, :40])
+        assert names_of(source) == NAMES[:40] and source.is_remote
 
 
 def test_the_missing_extra_is_named(folder, monkeypatch):

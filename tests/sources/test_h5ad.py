@@ -4,7 +4,6 @@ import json
 import sys
 
 import anndata
-import fsspec
 import h5py
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ import pytest
 from commands import command
 from opening import column, names_of, open_job, read_block, store_at, tiles_of
 from scipy import sparse
+from serving import serving
 
 from dask_score import read_results, screen
 from dask_score.errors import InputError
@@ -60,10 +60,10 @@ def test_any_block_is_read_from_many_chunks(tmp_path, small_chunks, layout, comp
 def test_a_remote_file(tmp_path, small_chunks):
     X, data = cells()
     data.write_h5ad(tmp_path / "cells.h5ad")
-    fsspec.filesystem("memory").put(str(tmp_path / "cells.h5ad"), f"/{tmp_path.name}/cells.h5ad")
-    opened = open_job(tmp_path, f"memory://{tmp_path.name}/cells.h5ad")
-    np.testing.assert_array_equal(read_block(opened.features), X)
-    assert column(opened.samples, "y") == data.obs.y.tolist()
+    with serving(tmp_path) as server:
+        opened = open_job(tmp_path, f"{server.url}/cells.h5ad")
+        np.testing.assert_array_equal(read_block(opened.features), X)
+        assert column(opened.samples, "y") == data.obs.y.tolist()
 
 
 @pytest.mark.parametrize("path", ["cells.h5ad", "cells.zarr"])

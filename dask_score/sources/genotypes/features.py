@@ -14,6 +14,7 @@ from dask_score.sources.base import Tile, TileReader
 from dask_score.sources.genotypes.base import VARIANT_SCHEMA, Calls, GenotypeFile, runs
 from dask_score.sources.widening import StoredFeatures
 from dask_score.sources.zarr.columns import Positions
+from dask_score.storage import gather
 
 # A file whose samples are in another order is decoded whole for each band, so bands are then few and tall.
 _SHUFFLED_BAND_ROWS = 2**17
@@ -78,13 +79,16 @@ class GenotypeFeatures(StoredFeatures):
             yield number, start + run.start, positions[run] - self._firsts[number]
 
     def _read_variants(self, start: int, stop: int) -> pa.Table:
-        tables = [VARIANT_SCHEMA.empty_table()]
-        for number, _, places in self._by_file(start, stop):
+        def read(share: tuple[int, int, np.ndarray]) -> pa.Table:
+            number, _, places = share
+            tables = []
             for run in runs((places - places[0]) // _VARIANTS_AT_ONCE):
                 own = places[run]
                 table = self._files[number].file.variants.read(int(own[0]), int(own[-1]) + 1)
                 tables.append(table if len(table) == len(own) else table.take(own - own[0]))
-        return pa.concat_tables(tables)
+            return pa.concat_tables(tables)
+
+        return pa.concat_tables([VARIANT_SCHEMA.empty_table(), *gather(read, list(self._by_file(start, stop)))])
 
     def reader(self, rows: range, columns: range) -> TileReader:
         shares = []

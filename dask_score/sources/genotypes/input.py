@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
@@ -22,31 +22,32 @@ from dask_score.sources.genotypes.base import FAMILY_ID, SAMPLE_ID, GenotypeFile
 from dask_score.sources.genotypes.bed import open_bed
 from dask_score.sources.genotypes.features import GenotypeFeatures, MatchedFile
 from dask_score.sources.genotypes.pgen import open_pgen
-from dask_score.sources.genotypes.plink_text import PlinkSamples, PlinkVariants
+from dask_score.sources.genotypes.plink_text import PlinkSamples, PlinkVariants, SampleTables
 from dask_score.sources.genotypes.vcf_zarr import is_vcf_zarr, open_vcf_zarr
 from dask_score.sources.held import TableSamples
 from dask_score.sources.join import Ids
 from dask_score.sources.protocol import Input, InputRequest
 from dask_score.sources.zarr.input import StoreInput
 from dask_score.sources.zarr.nodes import open_root
-from dask_score.storage import Location
+from dask_score.storage import Location, gather
 
+_VARIANT_ENDINGS = {"bed": [".bim", ".bim.zst"], "pgen": [".pvar", ".pvar.zst", ".bim"]}
+_SAMPLE_ENDINGS = {"bed": [".fam"], "pgen": [".psam", ".fam"]}
 _LABELS = frozenset([FAMILY_ID, SAMPLE_ID, "SID", "PAT", "MAT", "sample_id"])
 
 
 def open_plink(request: InputRequest) -> Input:
-    return GenotypeInput([_open_plink_file(location) for location in paths.expand(request.locations)])
+    return GenotypeInput(gather(partial(_open_plink_file, SampleTables()), paths.expand(request.locations)))
 
 
-def _open_plink_file(location: Location) -> GenotypeFile:
+def _open_plink_file(tables: SampleTables, location: Location) -> GenotypeFile:
     file, ending = describe_file(location), location.name.rpartition(".")[2].lower()
     if ending not in ("bed", "pgen"):
         raise InputError(f"{location} is no .bed or .pgen file, as the first path is. Give files of one format.")
-    variant_endings, sample_endings = [".pvar", ".pvar.zst", ".bim"], [".psam", ".fam"]
-    if ending == "bed":
-        variant_endings, sample_endings = [".bim", ".bim.zst"], [".fam"]
-    variant_file, sample_file = paths.companion(location, variant_endings), paths.companion(location, sample_endings)
-    samples, variants = PlinkSamples(sample_file.location), PlinkVariants(variant_file.location)
+    variant_file = paths.companion(location, _VARIANT_ENDINGS[ending])
+    sample_file = paths.companion(location, _SAMPLE_ENDINGS[ending])
+    samples = PlinkSamples(sample_file.location, tables)
+    variants = PlinkVariants(variant_file.location)
     calls = open_bed(file, samples, variants) if ending == "bed" else open_pgen(file, samples, variants)
     description = f"PLINK .{ending}, {'dosages' if calls.dtype.kind == 'f' else 'hard calls'}"
     facts: list[object] = [own.identity for own in (file, variant_file, sample_file)]
@@ -56,11 +57,13 @@ def _open_plink_file(location: Location) -> GenotypeFile:
 def open_stores(request: InputRequest) -> Input:
     """VCF Zarr. A job that says how to read the arrays, by `transpose` or `names`, gets them as plain Zarr."""
     spec, locations = request.section, paths.expand(request.locations)
-    roots = [open_root(location) for location in locations]
+    roots = gather(open_root, locations)
     if isinstance(spec, config.Features) and not spec.transpose and not spec.names:
         others = [root for root in roots if not is_vcf_zarr(root, spec.array)]
         if not others:
-            return GenotypeInput([open_vcf_zarr(root, spec.array, request.absent_chunks) for root in roots])
+            return GenotypeInput(
+                gather(partial(open_vcf_zarr, array=spec.array, absent_chunks=request.absent_chunks), roots)
+            )
         if len(roots) > 1:
             raise InputError(f"{others[0].location} holds no calls in VCF Zarr, so it cannot be one of several paths.")
     if len(roots) > 1:

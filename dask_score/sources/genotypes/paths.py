@@ -41,13 +41,17 @@ def holds_variants(location: Location) -> bool:
 
 def companion(location: Location, endings: Sequence[str]) -> InputFile:
     """The file beside this one that has the same stem, and the first of these endings that is there."""
-    stem = location.url.rpartition(".")[0]
-    candidates = [Location(stem + ending, location.options) for ending in endings]
+    candidates = [_with_ending(location, ending) for ending in endings]
     with reading(location):
         found = next((candidate for candidate in candidates if candidate.exists()), None)
     if found is None:
         raise InputError(f"{location} needs {candidates[0].name} beside it. Copy that file too, or link to it.")
     return describe_file(found)
+
+
+def _with_ending(location: Location, ending: str) -> Location:
+    name = location.name.rpartition(".")[0] + ending
+    return location.parent / name if "/" in location.url else Location(name, location.options)
 
 
 def refuse_unread(request: InputRequest) -> NoReturn:
@@ -57,7 +61,7 @@ def refuse_unread(request: InputRequest) -> NoReturn:
     stem = _UNREAD_ENDING.sub("", name)
     source, target = shlex.quote(name), shlex.quote(stem)
     if name.lower().endswith(".bgen"):
-        sample_file = Location(location.url.rpartition(".")[0] + ".sample", location.options)
+        sample_file = _with_ending(location, ".sample")
         sample = f" --sample {shlex.quote(stem + '.sample')}" if location.is_local and sample_file.exists() else ""
         importing = f"--bgen {source} ref-first{sample}"
         aside = "Write ref-last if the reference allele is stored last."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import threading
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -13,10 +14,11 @@ import pyarrow.compute as pc
 
 from dask_score.errors import InputError, listing
 from dask_score.sources.files import reading
+from dask_score.sources.fingerprint import digest
 from dask_score.sources.genotypes.base import FAMILY_ID, SAMPLE_ID, VARIANT_SCHEMA, variant_table
 from dask_score.storage import Location
 
-_PIECE_BYTES = 2**21
+_PIECE_BYTES = 2**19
 _BIM_COLUMNS = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
 _VARIANT_COLUMNS = ["ID", "CHROM", "POS", "ALT", "REF"]
 _FAM_COLUMNS = [FAMILY_ID, SAMPLE_ID, "PAT", "MAT", "SEX"]
@@ -116,7 +118,7 @@ class _Bookmark:
 
 
 class PlinkVariants:
-    """Opening checks every line, and keeps only a bookmark for every few megabytes."""
+    """Opening checks every line, and keeps only a bookmark for each piece."""
 
     def __init__(self, location: Location) -> None:
         self.location = location
@@ -170,24 +172,43 @@ class PlinkVariants:
             raise records.fault(record, f"has the position {text[record].as_py()!r}, not a whole number") from None
 
 
+class SampleTables:
+    """Reads .fam and .psam files as text. The files of all chromosomes are mostly copies, which share one table."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._by_content: dict[str, dict[str, pa.Array]] = {}
+
+    def read(self, location: Location) -> dict[str, pa.Array]:
+        with reading(location):
+            content = digest(location.read())
+        with self._lock:
+            if content not in self._by_content:
+                self._by_content[content] = _sample_columns(location)
+            return self._by_content[content]
+
+
+def _sample_columns(location: Location) -> dict[str, pa.Array]:
+    names, fields = _header(location, ("#FID", "#IID"))
+    if names is None:
+        names = [*_FAM_COLUMNS, *(f"PHENO{number + 1}" for number in range(fields - len(_FAM_COLUMNS)))]
+    if SAMPLE_ID not in names or len(set(names)) < len(names):
+        raise InputError(f"{location}: its header must name IID, and no column twice. Write it again with plink2.")
+    pieces = [_Records(location, piece, len(names)) for piece in _pieces(location)]
+    columns = {
+        name: pa.concat_arrays([records.column(position) for records in pieces]) for position, name in enumerate(names)
+    }
+    # PLINK 2 leaves the column out where every family is 0.
+    return {FAMILY_ID: pa.repeat("0", len(columns[SAMPLE_ID]))} | columns
+
+
 class PlinkSamples:
     """A .fam file's columns are named as PLINK 2 names them: FID, IID, PAT, MAT, SEX, PHENO1 and so on."""
 
-    def __init__(self, location: Location) -> None:
+    def __init__(self, location: Location, tables: SampleTables | None = None) -> None:
         self.where = str(location)
-        names, fields = _header(location, ("#FID", "#IID"))
-        if names is None:
-            names = [*_FAM_COLUMNS, *(f"PHENO{number + 1}" for number in range(fields - len(_FAM_COLUMNS)))]
-        if SAMPLE_ID not in names or len(set(names)) < len(names):
-            raise InputError(f"{location}: its header must name IID, and no column twice. Write it again with plink2.")
-        pieces = [_Records(location, piece, len(names)) for piece in _pieces(location)]
-        self._text = {
-            name: pa.concat_arrays([records.column(position) for records in pieces])
-            for position, name in enumerate(names)
-        }
+        self._text = (tables or SampleTables()).read(location)
         self.rows = len(self._text[SAMPLE_ID])
-        # PLINK 2 leaves the column out where every family is 0.
-        self._text = {FAMILY_ID: pa.repeat("0", self.rows)} | self._text
         self.names = list(self._text)
 
     def ids(self) -> pa.Table:
