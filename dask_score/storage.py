@@ -14,9 +14,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import IO, Any, TypeVar
 
-from dask_score import drivers
+from dask_score import drivers, fast_s3
 from dask_score.errors import InputError
 
 T = TypeVar("T")
@@ -182,7 +183,10 @@ class Location:
                 start, stop, _ = slice(start, stop).indices(file.seek(0, os.SEEK_END))
                 file.seek(start)
                 return file.read(max(stop - start, 0))
-        data = self.retry(lambda: self._request(start, stop))
+        request = partial(self._request, start, stop)
+        if drivers.protocol_of(self.url) == "s3":
+            request = partial(fast_s3.read, *self._resolve(), start, stop, request)
+        data = self.retry(request)
         if start is None or len(data) <= (-start if stop is None else stop - start):
             return data
         if len(data) > _LARGEST_RESENT_FILE:

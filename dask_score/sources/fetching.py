@@ -31,7 +31,7 @@ WINDOW_BYTES = 64 * 2**20
 LOOKAHEAD_BYTES = 256 * 2**20
 # Spans this close together are fetched in one request, up to a size at which several requests would be faster.
 _GAP_BYTES = 2**13
-_MERGED_BYTES = 4 * 2**20
+MERGED_BYTES = 4 * 2**20
 # A request counts as at least this much, so that tiny ones do not queue by the thousand.
 _LEAST_REQUEST_BYTES = 2**17
 
@@ -94,7 +94,7 @@ def _merged(spans: Sequence[Span]) -> list[_Request]:
         last = requests[-1].span if requests else None
         if last and last.file == span.file and last.start is not None and last.stop is not None:
             stop = max(last.stop, start + span.size)
-            if start - last.stop <= min(_GAP_BYTES, span.size) and stop - last.start <= _MERGED_BYTES:
+            if start - last.stop <= min(_GAP_BYTES, span.size) and stop - last.start <= MERGED_BYTES:
                 requests[-1].span = Span.between(span.file, last.start, stop)
                 requests[-1].members.append(number)
                 continue

@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote, urlsplit
 
+VERSION = {"ETag": '"1"', "Last-Modified": "Thu, 01 Jan 2026 00:00:00 GMT"}
+
 
 class Handler(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
@@ -18,6 +20,7 @@ class Handler(BaseHTTPRequestHandler):
         file = server.folder / unquote(url.path).lstrip("/")
         asked = self.headers.get("Range") if server.ranges else None
         server.requests.append((self.command, url.path, asked))
+        server.signatures.add((self.headers.get("User-Agent", ""), self.headers.get("Authorization", "")))
         if status := server.fault(url.path):
             return self.answer(status)
         if server.query and unquote(url.query) != unquote(server.query):
@@ -40,7 +43,7 @@ class Handler(BaseHTTPRequestHandler):
         codes = {403: b"AccessDenied", 404: b"NoSuchKey"}
         body = b"<Error><Code>%s</Code></Error>" % codes[status] if status in codes else body
         self.send_response(status)
-        for name, value in {"Content-Length": len(body), **(headers or {})}.items():
+        for name, value in {"Content-Length": len(body), **VERSION, **(headers or {})}.items():
             self.send_header(name, str(value))
         self.end_headers()
         if self.command == "GET":
@@ -57,6 +60,7 @@ class Server(ThreadingHTTPServer):
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.s3_options = {"endpoint_url": self.url, "key": "dummy", "secret": "dummy"}
         self.requests = []
+        self.signatures = set()
         self.fault = lambda path: None  # a status to answer with instead
 
     def handle_error(self, *_):

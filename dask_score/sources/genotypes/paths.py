@@ -10,8 +10,7 @@ from typing import NoReturn
 from dask_score.errors import InputError
 from dask_score.sources.files import InputFile, describe_file, matching, reading
 from dask_score.sources.protocol import InputRequest
-from dask_score.sources.zarr.archive import zip_root
-from dask_score.sources.zarr.nodes import is_zarr
+from dask_score.sources.zarr.nodes import find_root
 from dask_score.storage import Location
 
 _UNREAD_ENDING = re.compile(r"\.(vcf(\.b?gz)?|bcf|bgen)$", re.IGNORECASE)
@@ -36,7 +35,8 @@ def holds_variants(location: Location) -> bool:
     if location.name.endswith((".csv", ".tsv", ".gz", ".parquet")):
         return False
     matches = matching(location) if location.name.endswith(".zarr") else [location]
-    return bool(matches) and is_zarr((zip_root(matches[0]) or matches[0]) / "variant_position")
+    root = find_root(matches[0]) if matches else None
+    return root is not None and root.child("variant_position") is not None
 
 
 def companion(location: Location, endings: Sequence[str]) -> InputFile:

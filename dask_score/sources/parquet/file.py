@@ -22,7 +22,7 @@ from dask_score.storage import redact
 # Each column that is read in pieces holds a buffer of this size.
 BUFFER_BYTES = 2**18
 # The end of a remote file that is fetched in the hope that it holds the whole footer.
-_TAIL_BYTES = 2**17
+_TAIL_BYTES = 2**20
 _CACHED_FOOTER_BYTES = 48 * 2**20
 _CACHED_FOOTERS = 4096
 _IDLE_FILES = 64

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow.parquet as pq
 
 from dask_score.errors import InputError, RunError
-from dask_score.sources.fetching import Fetcher, Span, read_span
+from dask_score.sources.fetching import MERGED_BYTES, Fetcher, Span, read_span
 from dask_score.sources.files import InputFile
 from dask_score.storage import redact
 
@@ -21,17 +21,24 @@ STREAM_BYTES = 3 * _PIECE_BYTES
 
 
 def column_spans(file: InputFile, footer: pq.FileMetaData, groups: Iterable[int], leaves: Sequence[int]) -> list[Span]:
-    """A span for each run of neighbouring columns in each row group. Only its ends are looked up, which is slow."""
+    """Spans for the runs of neighbouring columns in each row group."""
     ordered = np.unique(np.asarray(leaves, np.int64))
-    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1) if len(ordered) else []
-    spans = []
-    for group in map(footer.row_group, groups):
-        for run in runs if group.num_rows else ():
-            start = _chunk_bytes(group, int(run[0])).start
-            stop = _chunk_bytes(group, int(run[-1])).stop
-            if 0 < start < stop <= file.size:  # what a strange footer places elsewhere is fetched when pyarrow asks
-                spans.append(Span.between(file.location, start, stop))
-    return spans
+    parts = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
+    runs = [range(part[0], part[-1] + 1) for part in parts if len(part)]
+    filled = [group for group in map(footer.row_group, groups) if group.num_rows]
+    return [span for group in filled for run in runs for span in _run_spans(file, group, run)]
+
+
+def _run_spans(file: InputFile, group: pq.RowGroupMetaData, run: range) -> list[Span]:
+    """Looking a column up is slow, so only the run's ends are. A long run is halved, to be fetched side by side."""
+    start = _chunk_bytes(group, run[0]).start
+    stop = _chunk_bytes(group, run[-1]).stop
+    if not 0 < start < stop <= file.size:  # what a strange footer places elsewhere is fetched when pyarrow asks
+        return []
+    if stop - start <= MERGED_BYTES or len(run) == 1:
+        return [Span.between(file.location, start, stop)]
+    middle = len(run) // 2
+    return _run_spans(file, group, run[:middle]) + _run_spans(file, group, run[middle:])
 
 
 def _chunk_bytes(group: pq.RowGroupMetaData, leaf: int) -> range:

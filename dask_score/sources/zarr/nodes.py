@@ -200,12 +200,25 @@ def _consolidated_paths(root: Node) -> list[str] | None:
 
 
 def is_zarr(location: Location) -> bool:
-    location = zip_root(location) or location
+    return find_root(location) is not None
+
+
+def find_root(location: Location) -> Node | None:
+    """The array or group at a path that a job names, or in the zip file there."""
+    global _last_found
     if location.is_local:
-        with reading(location):
-            return any((location / name).exists() for name in METADATA_FILES)
+        return find_node(zip_root(location) or location)
     # Each request takes time, and a URL that is signed for one file is refused for any other.
-    return not has_table_name(location.name) and find_node(location) is not None
+    if has_table_name(location.name):
+        return None
+    # Telling the format and opening it ask about the same object in turn. An equal one may come after a change.
+    last = _last_found
+    if last is None or last[0] is not location:
+        last = _last_found = location, find_node(zip_root(location) or location)
+    return last[1]
+
+
+_last_found: tuple[Location, Node | None] | None = None
 
 
 def find_node(location: Location, likely_file: str | None = None) -> Node | None:
@@ -235,7 +248,7 @@ def open_root(location: Location | Node) -> Node:
     """The array or group that a job names, unless it is open already. An unfinished conversion is refused."""
     if isinstance(location, Node):
         return location
-    root = find_node(zip_root(location) or location)
+    root = find_root(location)
     if root is None:
         with reading(location):
             fault = "holds no zarr.json, .zarray or .zgroup" if location.exists() else "does not exist"
