@@ -38,9 +38,12 @@ class Joined:
 
 
 def join_ids(features: JoinSide, samples: JoinSide) -> Joined:
-    left, right = _checked(features), _checked(samples)
-    if _is_spelt_as_floats(left) != _is_spelt_as_floats(right) and not pc.is_in(left.values, right.values).true_count:
-        left, right = _without_fraction(left), _without_fraction(right)
+    pairs = [
+        _spelled_alike(_spelled(first, features.kept), _spelled(second, samples.kept))
+        for first, second in zip(features.columns, samples.columns, strict=True)
+    ]
+    left = _unique(combined([first for first, _ in pairs]), features.kept)
+    right = _unique(combined([second for _, second in pairs]), samples.kept)
     left_kept, right_kept = _blanked(left.values, features.kept), _blanked(right.values, samples.kept)
     rows = pc.index_in(left_kept, value_set=right_kept, skip_nulls=True)
     matched = len(rows) - rows.null_count
@@ -82,8 +85,14 @@ def shown_id(value: pa.Scalar) -> str:
     return value.as_py().replace(_SEPARATOR, " ")
 
 
-def _is_spelt_as_floats(ids: Ids) -> bool:
+def _spelled_alike(left: Ids, right: Ids) -> tuple[Ids, Ids]:
     """pandas writes 12.0 for 12 once a column has had a gap."""
+    if _is_spelt_as_floats(left) == _is_spelt_as_floats(right) or pc.is_in(left.values, right.values).true_count:
+        return left, right
+    return _without_fraction(left), _without_fraction(right)
+
+
+def _is_spelt_as_floats(ids: Ids) -> bool:
     if not pc.ends_with(ids.values[:1], ".0").true_count:
         return False
     return bool(pc.all(pc.match_substring_regex(ids.values, r"^-?\d{1,15}\.0$")).as_py())
@@ -97,13 +106,12 @@ def _blanked(ids: pa.Array, kept: np.ndarray | None) -> pa.Array:
     return ids if kept is None else pc.if_else(kept, ids, None)
 
 
-def _checked(side: JoinSide) -> Ids:
-    """The IDs as one column of trimmed text, which is unique among the rows that are kept."""
-    ids = combined([Ids(_spelled(column, side.kept), column.where) for column in side.columns])
-    text = _blanked(ids.values, side.kept)
+def _unique(ids: Ids, kept: np.ndarray | None) -> Ids:
+    """The IDs, unless one is repeated among the rows that are kept."""
+    text = _blanked(ids.values, kept)
     own_rows = np.arange(len(text))
     first = pc.index_in(text, value_set=text).to_numpy()
-    is_repeat = first != own_rows if side.kept is None else (first != own_rows) & side.kept
+    is_repeat = first != own_rows if kept is None else (first != own_rows) & kept
     if len(again := np.flatnonzero(is_repeat)):
         row = int(again[0])
         more = f", and {len(again) - 1:,} more rows repeat an ID" if len(again) > 1 else ""
@@ -114,7 +122,8 @@ def _checked(side: JoinSide) -> Ids:
     return ids
 
 
-def _spelled(ids: Ids, kept: np.ndarray | None) -> pa.Array:
+def _spelled(ids: Ids, kept: np.ndarray | None) -> Ids:
+    """As trimmed text."""
     labels = as_labels(ids.values)
     if pa.types.is_floating(labels.type):
         raise InputError(f"{ids.where}: these IDs are not whole numbers. Store them as text.")
@@ -124,7 +133,7 @@ def _spelled(ids: Ids, kept: np.ndarray | None) -> pa.Array:
     is_empty = _blanked(pc.equal(text.fill_null(""), ""), kept)
     if (row := pc.index(is_empty, True).as_py()) >= 0:
         raise InputError(f"{ids.where}: row {row + 1:,} has no ID. Give it one, or remove the row.")
-    return text
+    return Ids(text, ids.where)
 
 
 def _examples(ids: pa.Array) -> str:

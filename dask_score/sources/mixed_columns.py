@@ -131,7 +131,9 @@ def check_contents(column: str, contents: Contents, use: Use, is_typed_as_levels
         remedy = (
             f"If the words mean missing, set `{origin.key}.missing_value: {as_yaml([*origin.codes, *words[:30]])}`."
         )
-    if use is not Use.NUMBERS:
+    if use is Use.NUMBERS:
+        remedy += " Otherwise write them as plain numbers."
+    else:
         remedy += f" If all are levels, {_as_levels(column, origin)}."
 
     is_mostly_numbers = origin.is_csv and contents.number_cells > contents.word_cells

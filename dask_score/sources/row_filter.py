@@ -18,13 +18,15 @@ from dask_score.sources.text import as_text, composed, decoded, is_text, one_arr
 _MOST_VALUES_SHOWN = 20
 
 
-def rows_kept(samples: SampleSource, where: Mapping[str, Sequence[str]], place: str) -> np.ndarray | None:
+def rows_kept(
+    samples: SampleSource, where: Mapping[str, Sequence[str]], place: str, warnings: list[str]
+) -> np.ndarray | None:
     """Marks the rows that have one of the wanted values in every column named; None if no column is."""
     if not where:
         return None
     kept = np.ones(samples.rows, bool)
     for column, wanted in where.items():
-        kept &= _rows_with(samples, column, wanted, place)
+        kept &= _rows_with(samples, column, wanted, place, warnings)
     if not kept.any():
         raise InputError(
             f"samples.where: no row of {place} has the wanted values in all of {as_yaml(list(where))} at once. "
@@ -62,16 +64,20 @@ def _one_as_stored(text: str, kind: pa.DataType) -> Any:
     return whole if limits.min <= whole <= limits.max else None
 
 
-def _rows_with(samples: SampleSource, column: str, wanted: Sequence[str], place: str) -> np.ndarray:
+def _rows_with(
+    samples: SampleSource, column: str, wanted: Sequence[str], place: str, warnings: list[str]
+) -> np.ndarray:
     marks = np.zeros(samples.rows, bool)
     found = np.zeros(len(wanted), bool)
     present: set[str] = set()
+    near_misses: set[str] = set()
     for rows, values in pieces(samples, column):
         encoded = one_array(decoded(values)).dictionary_encode()
         labels = encoded.dictionary
         if is_text(labels.type):
             spelled = plain_spelling(as_text(labels))
             sought = plain_spelling(pa.array(wanted, pa.string()))
+            near_misses.update(_near_misses(spelled, sought))
         else:
             spelled = labels
             sought = as_stored(wanted, labels.type)
@@ -88,4 +94,19 @@ def _rows_with(samples: SampleSource, column: str, wanted: Sequence[str], place:
             f"samples.where: no row of {place} has {absent!r} in column {column!r}. "
             f"Its values are {as_yaml(shown)}{more}.{suggestion(absent, shown)}"
         )
+    if near_misses:
+        warnings.append(
+            f"samples.where leaves out the rows of {place} that have {as_yaml(sorted(near_misses)[:5])} in column "
+            f"{column!r}. If that is another spelling of a wanted value, list it too."
+        )
     return marks
+
+
+def _near_misses(present: pa.Array, sought: pa.Array) -> list[str]:
+    """Values that differ from a wanted one only by case, the width of their letters or a last full stop."""
+
+    def loose(words: pa.Array) -> pa.Array:
+        return pc.utf8_rtrim(pc.utf8_lower(pc.utf8_normalize(words, "NFKD")), ".")
+
+    is_near = pc.and_not(pc.is_in(loose(present), loose(sought)), pc.is_in(present, sought))
+    return present.filter(is_near)[:_MOST_VALUES_SHOWN].to_pylist()

@@ -99,7 +99,7 @@ class SampleTable:
 
     def pair(self, rows: int, kept: np.ndarray | None, responses: Collection[str]) -> np.ndarray | None:
         """Bring the source row for row with the features. Returns which of the rows kept so far remain."""
-        own = rows_kept(self.source, self.where, self.input.where)
+        own = rows_kept(self.source, self.where, self.input.where, self.warnings)
         if own is not None:
             self.notes.append(f"`where` keeps {int(own.sum()):,} of the {len(own):,} rows of {self.input.where}.")
         if self.is_joined:

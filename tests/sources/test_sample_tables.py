@@ -43,7 +43,7 @@ def test_tables_join_on_two_columns(tmp_path, features):
         save(tmp_path, name, ids | {"a": [1.5, 2, 3, 4]})
     convert(tmp_path / "x.csv", tmp_path / "x.csv.zarr")
     (tmp_path / "y.csv").write_text("#FID,IID,y\n1,3,30\n12,3,20\n1,23,10\n5,5,40\n")
-    save(tmp_path, "z.parquet", {"FID": [1, 1, 12], "IID": [23, 3, 3], "z": ["p", "r", "q"]})
+    save(tmp_path, "z.parquet", {"FID": ["1.0", "1.0", "12.0"], "IID": [23, 3, 3], "z": ["p", "r", "q"]})
     key = {"id": ["FID", "IID"]}
     samples = [{"path": "y.csv", **key}, {"path": "z.parquet", **key}]
     inputs = open_job(tmp_path, {"path": features, **key}, samples, covariates=["z"])
@@ -105,6 +105,20 @@ def test_rows_that_where_leaves_out_are_null_and_raise_nothing(tmp_path, name, h
     assert inputs.samples.kept.tolist() == [True, True, False, False, True, False]
     assert column(inputs.samples, "y") == [1.5, 2, None, None, 5, None]
     assert column(inputs.samples, "site", range(1, 5)) == ["s", None, None, "s"]
+
+
+def test_where_warns_of_another_spelling_that_it_leaves_out(tmp_path):
+    save(tmp_path, "x.csv", {"a": range(4), "y": range(4), "split": ["train", "Train", "test", "train."]})
+    (warning,) = open_job(tmp_path, "x.csv", {"where": {"split": "train"}}).warnings
+    assert "[Train, train.]" in warning
+
+
+@pytest.mark.parametrize("hold_bytes", [0, 2**30])
+def test_dates_serve_as_groups_and_in_filters(tmp_path, hold_bytes):
+    days = pd.date_range("2020-01-01", periods=2).date
+    save(tmp_path, "x.parquet", {"a": [1, 2], "y": [1, 2], "day": days, "seen": days})
+    inputs = open_job(tmp_path, "x.parquet", {"where": {"seen": "2020-01-02"}}, groups="day", hold_bytes=hold_bytes)
+    assert column(inputs.samples, "day") == [None, "2020-01-02"]
 
 
 def test_where_picks_one_of_several_rows_of_an_id(tmp_path):

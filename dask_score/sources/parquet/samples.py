@@ -75,7 +75,8 @@ class ParquetSamples(SampleSource):
 
     def _type(self, name: str, is_id: bool) -> pa.DataType:
         kind = self.table.types[name]
-        if is_text(kind) or is_uuid(kind) or (is_id and (pa.types.is_temporal(kind) or pa.types.is_decimal(kind))):
+        is_label = is_id or name in self.table.spelled
+        if is_text(kind) or is_uuid(kind) or (is_label and (pa.types.is_temporal(kind) or pa.types.is_decimal(kind))):
             return pa.string()
         if not is_numeric(kind):
             raise InputError(

@@ -64,6 +64,7 @@ class ParquetTable:
         self.layouts: list[FileColumns] = []  # one for each file, shared where the files agree
         self.index: set[str] = set()  # columns that label the rows, and so are no features
         self.categorical: set[str] = set()
+        self.spelled: set[str] = set()  # columns that the job takes as labels, so that dates will do
         self.footer_cells = 0  # the most column chunks that one footer describes
         groups: list[tuple[int, int, int]] = []
         schema = None

@@ -182,7 +182,9 @@ class TableInput(Input):
                 table = stream.feed(lambda batches: pa.Table.from_batches(list(batches), batches.schema))
                 self._note(file, stream.findings)
                 return TableSamples(table, self.where)
-        return ParquetSamples(self._prepare(names, ids), names, ids)
+        prepared = self._prepare(names, ids)
+        prepared.spelled |= self._words.labels.intersection(columns)
+        return ParquetSamples(prepared, names, ids)
 
     def _prepare(self, columns: Collection[str], text: Collection[str]) -> ParquetTable:
         """The table with at least these columns. From CSV, those in `text` keep their spelling."""
