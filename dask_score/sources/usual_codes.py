@@ -64,16 +64,15 @@ def codes_in_samples(
 
 
 def _feature_window(features: FeatureSource, first_row: int) -> tuple[range, range]:
-    samples, width = features.shape
-    width = min(width, _MOST_COLUMNS)
-    last_row = samples
+    """The rows and columns to look at, all within one chunk."""
+    last_row = features.shape[0]
+    width = min(features.shape[1], _MOST_COLUMNS)
     if features.row_edges is not None:
         after = int(np.searchsorted(features.row_edges, first_row, "right"))
         top, last_row = features.row_edges[after - 1 : after + 1].tolist()
         width = min(width, max(1, _MOST_DECODED_CELLS // min(last_row - top, features.band_rows)))
-        last_row = max(last_row, min(samples, first_row + 2**8))
     if features.column_edges is not None and not features.in_memory:
-        width = min(width, max(int(features.column_edges[1]), 2**4))
+        width = min(width, int(features.column_edges[1]))
     height = min(_MOST_ROWS, _MOST_CELLS // width)
     return range(first_row, min(first_row + height, last_row)), range(width)
 

@@ -122,7 +122,8 @@ def test_each_chunk_is_read_once_where_a_strip_fits(job, capsys, monkeypatch, te
     keys, read = [], zarr_array.read_span
     monkeypatch.setattr(zarr_array, "read_span", lambda span: keys.append(span.file.url) or read(span))
     assert command(capsys, "run", job.write(tests=tests)).status == 0
-    assert len(keys) == len(set(keys)) == 24
+    # The first is read once more beforehand, for signs of an undeclared missing code.
+    assert len(keys[1:]) == len(set(keys[1:])) == 24
 
 
 @pytest.mark.parametrize("damage", ["cut", "flipped", "empty"])
