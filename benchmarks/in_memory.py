@@ -18,11 +18,13 @@ from sklearn.feature_selection import f_classif, r_regression
 from benchmarks.measure import HEADER, agree, on_all_cores, race, row
 from dask_score import screen
 from dask_score.clusters.resources import granted_cores
+from dask_score.engine.checkpoints import Checkpoints
 from dask_score.engine.executor import Threads
-from dask_score.engine.mapreduce import Checkpoints
-from dask_score.engine.prepare import Request, prepare
+from dask_score.engine.preparation.prepare import prepare
+from dask_score.engine.preparation.request import Request
 from dask_score.simulate import draw_response
-from dask_score.sources.memory.samples import open_samples
+from dask_score.sources.extra_columns import WithExtraColumns
+from dask_score.sources.memory import open_objects
 from dask_score.stats.families import FAMILIES
 
 ROWS, COLUMNS = 200_000, 500
@@ -33,9 +35,8 @@ def read_once(X: np.ndarray) -> list[Any]:
 
 
 def null_fit(y: np.ndarray, family: str) -> Any:
-    return prepare(
-        Request({"y": (family, None)}, [], ["score"]), open_samples({"y": y}, len(y)), Threads(), Checkpoints()
-    )
+    inputs = open_objects(y[:, None], y, family=family)
+    return prepare(Request(inputs.responses), WithExtraColumns(inputs.samples), Threads(), Checkpoints())
 
 
 def score_by_algebra(X: Any, y: np.ndarray) -> Any:

@@ -23,14 +23,27 @@ def screen(
     alpha: float | None = None,
     top_k: int | str | None = None,
     missing: str = "drop",
-    missing_value: float | None = None,
+    missing_value: float | Sequence[float] | None = None,
+    weights: Any = None,
+    groups: Any = None,
+    variance: str | None = None,
+    offset: Any = None,
+    exposure: Any = None,
+    trials: Any = None,
+    status: Any = None,
+    categorical: bool | str | Sequence[str] = False,
+    each_level: bool = False,
+    direction: str = "both",
+    output: str | os.PathLike[str] | None = None,
 ) -> pd.DataFrame:
     """Test every column of X against each response, on the active `distributed.Client` or else on Dask's threads.
+
+    Where X is a table or an AnnData, `y` and every other column below may be given by its name.
 
     Parameters
     ----------
     X : samples × features
-        A NumPy, Dask, Zarr or SciPy sparse array, or a pandas or Dask DataFrame.
+        A NumPy, Dask, Zarr or SciPy sparse array; a pandas, Dask, polars, Arrow or DuckDB table; or an AnnData.
     y : one column or several
         An array, Series, DataFrame or dict of columns. Rows pair with those of X by position.
     family
@@ -40,12 +53,27 @@ def screen(
     covariates : one column or several
         Text and categorical columns become indicators.
     event
-        The level of a binomial response that counts as 1. Default: the one that sorts last.
-    adjust, alpha, top_k
+        The level of a binomial response, or of `status`, that counts as 1. Default: the one that sorts last.
+    adjust, alpha, top_k, direction
         Select by adjusted p-value ("bh", "by", "holm", "bonferroni" or "none"), by rank (a number or "sis"), or
-        by both. `alpha` is 0.05 unless `top_k` is given.
+        by both, among the features whose estimate is "positive", "negative" or "both". `alpha` is 0.05 unless
+        `top_k` is given.
     missing, missing_value
-        What to do about gaps in X ("drop", "mean" or "error"), and a code that marks them beside NaN.
+        What to do about gaps in X ("drop", "mean" or "error"), and codes that mark them beside NaN.
+    weights, groups, variance
+        Sampling weights, and labels of samples that may be correlated. Both imply `variance="robust"`.
+    offset, exposure
+        Added to the linear predictor: as it is, and as its logarithm.
+    trials
+        Of which a binomial response counts the successes.
+    status
+        Tells events from censored times, for "cox", "weibull" and "exponential".
+    categorical
+        True to test every text column of X as a categorical feature, or the names or patterns of such columns.
+    each_level
+        Test each level of a binomial response against the rest.
+    output
+        A folder in which to write the results and the report too.
 
     Returns
     -------
@@ -54,13 +82,66 @@ def screen(
     from dask_score.inprocess import screen_objects
     from dask_score.progress import Progress
 
-    options = {"missing": missing, "missing_value": missing_value}
-    select = {"adjust": adjust, "alpha": alpha, "top_k": top_k}
-    table, warnings = screen_objects(
-        X, y, covariates, family=family, event=event, tests=tests, features=options, select=select
-    )
-    Progress().warn(warnings)
-    return table
+    objects = {"family": family, "event": event, "covariates": covariates, "weights": weights, "groups": groups}
+    objects |= {"offset": offset, "exposure": exposure, "trials": trials, "status": status}
+    objects |= {"categorical": categorical, "each_level": each_level, "missing_value": missing_value}
+    select = {"adjust": adjust, "alpha": alpha, "top_k": top_k, "direction": direction}
+    found = screen_objects(X, y, objects, tests=tests, missing=missing, variance=variance, select=select, output=output)
+    Progress().warn(found.warnings)
+    return found.table
+
+
+def stepwise(
+    X: Any,
+    y: Any,
+    family: str | Mapping[str, Any] = "binomial",
+    covariates: Any = None,
+    *,
+    alpha: float | None = None,
+    max_features: int = 100,
+    runs: int = 2,
+    event: Any = None,
+    missing_value: float | Sequence[float] | None = None,
+    weights: Any = None,
+    groups: Any = None,
+    variance: str | None = None,
+    offset: Any = None,
+    exposure: Any = None,
+    trials: Any = None,
+    status: Any = None,
+    categorical: bool | str | Sequence[str] = False,
+    each_level: bool = False,
+    output: str | os.PathLike[str] | None = None,
+) -> pd.DataFrame:
+    """Find a short model of each response, by forward-backward selection with score tests.
+
+    Gaps in X get the feature's mean. The p-values of a model that was searched for are too small.
+
+    Parameters
+    ----------
+    alpha
+        The largest p-value with which a feature enters or stays. Default: 0.05 over the number of features.
+    max_features
+        The most features in a model.
+    runs
+        How often the features that were dropped get another chance, counting the first.
+
+    The others are as for `screen`.
+
+    Returns
+    -------
+    One row for each feature of each model, in the order of entry: its score test given the others, and its estimate.
+    """
+    from dask_score.inprocess import screen_objects
+    from dask_score.progress import Progress
+
+    objects = {"family": family, "event": event, "covariates": covariates, "weights": weights, "groups": groups}
+    objects |= {"offset": offset, "exposure": exposure, "trials": trials, "status": status}
+    objects |= {"categorical": categorical, "each_level": each_level, "missing_value": missing_value}
+    search = {"alpha": alpha, "max_features": max_features, "runs": runs}
+    found = screen_objects(X, y, objects, missing="mean", variance=variance, stepwise=search, output=output)
+    Progress().warn(found.warnings)
+    return found.model
 
 
 def run(job: str | os.PathLike[str] | Mapping[str, Any], *, overwrite: bool = False) -> Path | str:

@@ -36,6 +36,10 @@ def as_yaml(value: object) -> str:
     return text if is_plain else json.dumps(text, ensure_ascii=False)
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def listing(names: Iterable[object], most: int = 5) -> str:
     """Quote the first few names and count the rest."""
     names = list(names)

@@ -1,57 +1,100 @@
-"""A screen of Python objects: the same steps as a job's, with nothing on disk."""
+"""The pipeline on Python objects: `screen` and `stepwise`. It keeps no parts."""
 
 from __future__ import annotations
 
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
-from dask_score.clusters.cluster import check_workers, open_cluster
-from dask_score.engine.executor import Distributed, Executor, Threads
-from dask_score.engine.mapreduce import Checkpoints
-from dask_score.engine.plan import Needs, Planner
-from dask_score.engine.prepare import Request, prepare
-from dask_score.engine.screening import Scan
+from dask_score.engine.checkpoints import Checkpoints
+from dask_score.errors import InputError
 from dask_score.job import config
 from dask_score.job.load import test_names, validated
+from dask_score.output.folder import OutputFolder
+from dask_score.output.model_table import model_table
+from dask_score.output.results import Results
 from dask_score.output.table import RowMaker
+from dask_score.pipeline import Analysis, Pipeline, connected
+from dask_score.progress import Progress
+from dask_score.publishing import Stopwatch, publish, try_report
 from dask_score.sources.memory import open_objects
-from dask_score.stats import selection
-from dask_score.stats.outcome import Outcome
-from dask_score.stats.study import Findings
+from dask_score.storage import Location, is_url
+
+# Objects have no fingerprint, so each call that writes to a folder replaces the one before.
+_IDENTITY = {"input": "Python objects"}
+
+
+@dataclass(frozen=True)
+class Screened:
+    table: pd.DataFrame
+    model: pd.DataFrame | None  # of a stepwise search
+    warnings: list[str]
+
+
+def _analysis(tests: Any, missing: Any, variance: Any, select: Mapping[str, Any], stepwise: Any) -> Analysis:
+    """The arguments are checked as the keys of a job are."""
+    keys = {"tests": test_names(tests), "variance": variance, "select": select, "stepwise": stepwise}
+    stand_ins = {"features": {"path": "X", "missing": missing}, "responses": {"y": "gaussian"}, "output": "."}
+    return Analysis.of(validated(config.Job, keys | stand_ins))
 
 
 def screen_objects(
     X: Any,
     y: Any,
-    covariates: Any,
+    objects: Mapping[str, Any],
     *,
-    family: Any,
-    event: Any,
-    tests: Any,
-    features: dict[str, Any],
-    select: dict[str, Any],
-) -> tuple[pd.DataFrame, list[str]]:
-    """The result table and the warnings. `features` and `select` hold keys of the job file's sections."""
-    gaps, chosen = validated(config.Features, {"path": "X", **features}), validated(config.Select, select)
-    inputs = open_objects(X, y, family=family, event=event, covariates=covariates, missing_value=gaps.missing_value)
-    source, samples, warnings = inputs.features, inputs.samples, inputs.warnings
-    responses = {name: (response.family, response.event) for name, response in inputs.responses.items()}
-    request = Request(responses, inputs.covariates, test_names(tests), gaps.missing, source.missing_code)
+    tests: Any = "score",
+    missing: Any = "drop",
+    variance: Any = None,
+    select: Mapping[str, Any] | None = None,
+    stepwise: Any = None,
+    output: str | os.PathLike[str] | None = None,
+) -> Screened:
+    """`objects` holds the other arguments of `open_objects`."""
+    analysis, watch = _analysis(tests, missing, variance, select or {}, stepwise), Stopwatch()
+    config.check_variance(analysis.variance, objects.get("weights") is not None, objects.get("groups") is not None)
+    folder = None if output is None else _folder(os.fspath(output))
+    inputs = open_objects(X, y, **objects)
+    pipeline = Pipeline(inputs, analysis, Checkpoints(), Progress())
+    watch.lap("open")
+    with connected(config.Cluster(), inputs, pipeline.progress) as executor:
+        pipeline.set_up(executor)
+        watch.lap("null_models")
+        scan = pipeline.scan(executor)
+        watch.lap("scan")
+        pipeline.search(executor)
 
-    found: dict[int, Findings] = {}
-    with open_cluster(config.Cluster(), lambda message: None) as client:
-        if client is not None:
-            check_workers(client, [])
-        executor: Executor = Threads() if client is None else Distributed(client)
-        prepared = prepare(request, samples, executor, Checkpoints())
-        plan = Planner(source, Needs.of(prepared.study, samples, prepared.columns), executor, resumable=False).plan()
-        scan = Scan(source, samples, prepared, plan, on_findings=found.__setitem__)
-        scan.run(scan.works(), executor, Checkpoints())
+    outcomes = [findings.outcomes for _, findings in pipeline.strips()]
+    table, summaries = Results(
+        pipeline.prepared.study.series, RowMaker(inputs.features), outcomes, analysis.rule
+    ).whole()
+    warnings = pipeline.warnings(summaries)
+    if folder is not None:
+        job = {
+            "features": {"path": ["X"], "missing": analysis.missing},
+            "tests": list(analysis.tests),
+            "select": analysis.select.model_dump(),
+            "stepwise": analysis.stepwise and analysis.stepwise.model_dump(),
+        }
+        with folder.claimed(False, pipeline.progress.note), folder.begun(_IDENTITY, overwrite=False):
+            publish(pipeline, scan, executor, folder, _IDENTITY, job, watch)
+            try_report(folder.location, warnings)
+    model = None if analysis.stepwise is None else _frame(model_table(pipeline.searches, inputs.features))
+    return Screened(_frame(table), model, warnings)
 
-    rule, rows, tables = selection.Rule(chosen.adjust, chosen.alpha, chosen.top_k), RowMaker(source), []
-    for position, series in enumerate(prepared.study.series):
-        outcome = Outcome.join([found[strip].outcomes[position] for strip in range(len(found))])
-        tables.append(rows(series, 0, outcome, *selection.select(outcome.neg_log10_p, rule, series.model.count)))
-    return pa.concat_tables(tables).to_pandas(use_threads=False), warnings + scan.warnings()
+
+def _folder(path: str) -> OutputFolder:
+    """Refused now, and not after the work, if it holds anything but an earlier call's output."""
+    folder = OutputFolder(Location(path if is_url(path) else os.path.abspath(os.path.expanduser(path))))
+    folder.check_is_ours()
+    if folder.changes(_IDENTITY):
+        raise InputError(f"{folder.location} holds the output of a job. Choose another `output`.")
+    return folder
+
+
+def _frame(table: pa.Table) -> pd.DataFrame:
+    return table.to_pandas(use_threads=False)

@@ -49,6 +49,15 @@ def _beta(eta: np.ndarray, rng: Rng) -> np.ndarray:
     return np.clip(rng.beta(10 * _logistic(eta), 10 * _logistic(-eta)), 1e-12, 1 - 1e-12)
 
 
+def _ordered(eta: np.ndarray, rng: Rng) -> np.ndarray:
+    return np.searchsorted([-1.5, 0.0, 1.0], rng.logistic(eta))
+
+
+def _cost(eta: np.ndarray, rng: Rng) -> np.ndarray:
+    """The sum of a Poisson number of claims."""
+    return rng.gamma(2.0 * rng.poisson(np.exp(eta)), 0.5)
+
+
 _MODELS = {
     "gaussian": _Model(lambda eta, rng: rng.normal(eta), 1),
     "binomial": _Model(lambda eta, rng: rng.binomial(1, _logistic(eta)), 1 / 4),
@@ -62,14 +71,22 @@ _MODELS = {
     "inverse_gaussian": _Model(lambda eta, rng: rng.wald(np.exp(eta), 4), 4),
     "weibull": _Model(lambda eta, rng: np.exp(eta) * rng.weibull(1.5, eta.shape), 2.25),
     "beta": _Model(_beta, 2.5),
+    "quasi_poisson": _Model(_cost, 2 / 3),
+    "quasi_binomial": _Model(lambda eta, rng: rng.binomial(5, _beta(eta, rng)) / 5, 0.9),
+    "zero_inflated_poisson": _Model(lambda eta, rng: rng.poisson(np.exp(eta + 1)) * (rng.random(eta.shape) > 0.3), 1.6),
+    "ordinal": _Model(_ordered, 0.31),
+    "cox": _Model(lambda eta, rng: rng.exponential(np.exp(-eta)) ** (2 / 3), 0.65),
 }
+_MEAN_FOLLOW_UP = 2.0  # of the times at which a simulated Cox response is censored
 
 
 def draw_response(family: str, eta: np.ndarray, rng: Rng) -> np.ndarray:
     """One response for each linear predictor η, through the family's link.
 
     The shapes are fixed: gaussian variance 1, gamma shape 3, negative binomial size 2, inverse Gaussian λ 4, Weibull
-    shape 1.5 and beta precision 10. The multinomial classes 0, 1 and 2 have the logits 0, η and −η.
+    shape 1.5 and beta precision 10. The multinomial classes 0, 1 and 2 have the logits 0, η and −η. The ordinal
+    levels 0 to 3 have the thresholds −1.5, 0 and 1. Three in ten zero-inflated counts are extra zeros, and the others
+    have the mean exp(η + 1). A Cox time is not yet censored.
     """
     return _model(family).draw(np.asarray(eta, np.float64), rng)
 
@@ -121,12 +138,20 @@ def simulate(
                 values *= spreads[own]
                 values += means[own]
                 write_chunk((band, strip), values)
-            write_samples(pa.table({"y": model.draw(eta, rng)}))
+            write_samples(_samples(family, model.draw(eta, rng), rng))
 
     (root / "signals.txt").write_text("".join(f"{name}\n" for name in default_names(planted).to_pylist()))
-    job = _JOB.format(family=family, rows=rows, features=features, signals=signals, seed=seed, format=format)
+    response = "{family: cox, status: event}" if family == "cox" else family
+    job = _JOB.format(family=response, rows=rows, features=features, signals=signals, seed=seed, format=format)
     Location(str(root / "job.yaml")).write(job.encode())
     return root / "job.yaml"
+
+
+def _samples(family: str, y: np.ndarray, rng: Rng) -> pa.Table:
+    if family != "cox":
+        return pa.table({"y": y})
+    follow_up = rng.exponential(_MEAN_FOLLOW_UP, len(y))
+    return pa.table({"y": np.minimum(y, follow_up), "event": y <= follow_up})
 
 
 def _check_options(rows: int, features: int, signals: int, seed: int, format: str) -> None:

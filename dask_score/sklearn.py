@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import dask
 import numpy as np
+import pandas as pd
 
-from dask_score.api import screen
 from dask_score.errors import InputError
+from dask_score.inprocess import screen_objects
+from dask_score.progress import Progress
+from dask_score.sources.memory import index_mismatch
 from dask_score.stats.families import FAMILIES
 
 try:
@@ -22,6 +26,20 @@ except ImportError as error:
 
 __all__ = ["ScoreSelector"]
 
+_UNLESS_CATEGORICAL = "unless you pass `categorical=True`."
+
+
+def _column_names(X: Any) -> list[Any] | None:
+    names = getattr(X, "column_names", getattr(X, "columns", None))  # Arrow's `columns` are the values
+    return None if names is None else list(names)
+
+
+def _unlabelled(column: Any) -> Any:
+    """Without an index to disagree with X's. A lazy column stays lazy."""
+    if isinstance(column, pd.Series | pd.DataFrame):
+        return column.to_numpy()
+    return column.to_dask_array() if hasattr(column, "to_dask_array") else column
+
 
 class ScoreSelector(SelectorMixin, BaseEstimator):
     """Keep the features that are associated with the target. Dask input is read in blocks, and stays lazy.
@@ -34,6 +52,10 @@ class ScoreSelector(SelectorMixin, BaseEstimator):
         As for `dask_score.screen`. `alpha` is 0.05 unless `top_k` is given.
     test
         One of "score", "lrt", "pearson", "welch" and "saddlepoint".
+    categorical
+        As for `dask_score.screen`. X is then a table, whose selected columns `transform` returns as they were.
+    stepwise
+        True, or a dict of `alpha`, `max_features` and `runs`: keep the model that `dask_score.stepwise` finds.
 
     Attributes
     ----------
@@ -43,7 +65,13 @@ class ScoreSelector(SelectorMixin, BaseEstimator):
         Each feature's p-value, before adjustment.
     results_
         The whole table, as `dask_score.screen` gives it.
+    model_
+        With `stepwise`, the table that `dask_score.stepwise` gives.
     """
+
+    # For selectors that the first release pickled.
+    categorical: bool | str | Sequence[str] = False
+    stepwise: bool | Mapping[str, Any] = False
 
     def __init__(
         self,
@@ -54,31 +82,60 @@ class ScoreSelector(SelectorMixin, BaseEstimator):
         adjust: str = "bh",
         test: str = "score",
         missing: str = "drop",
+        categorical: bool | str | Sequence[str] = False,
+        stepwise: bool | Mapping[str, Any] = False,
     ) -> None:
-        self.family, self.top_k, self.alpha = family, top_k, alpha
-        self.adjust, self.test, self.missing = adjust, test, missing
+        self.family = family
+        self.top_k = top_k
+        self.alpha = alpha
+        self.adjust = adjust
+        self.test = test
+        self.missing = missing
+        self.categorical = categorical
+        self.stepwise = stepwise
 
-    def fit(self, X: Any, y: Any) -> Self:
-        if dask.is_dask_collection(X) and y is not None:
-            self._check_lazy(X, reset=True)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """`sample_weight` and `groups` are the `weights` and `groups` of `dask_score.screen`."""
+        # scikit-learn pairs rows by position whatever their labels, so this is a warning and no error.
+        mismatch = index_mismatch({"X": X, "y": y, "sample_weight": sample_weight, "groups": groups})
+        Progress().warn([mismatch] if mismatch else [])
+        if self._stays_as_it_is(X) and y is not None:
+            self._check_names(X, reset=True)
         else:
+            self._refuse_text(X)
             X, y = validate_data(
                 self, X, y, accept_sparse=("csr", "csc"), ensure_all_finite="allow-nan", ensure_min_samples=3
             )
-        options: dict[str, Any] = {
-            "top_k": self.top_k,
-            "alpha": self.alpha,
-            "adjust": self.adjust,
-            "missing": self.missing,
-        }
-        table = screen(X, y, self._family_for(y), [self.test], **options)
-        if len(table) != self.n_features_in_:
-            raise InputError(
-                "ScoreSelector takes one target and only numeric features. Encode the other columns first."
-            )
-        self.results_ = table
-        self.scores_, self.pvalues_ = table["statistic"].abs().to_numpy(), table["p_value"].to_numpy()
+        objects = {"family": self._family_for(y), "categorical": self.categorical}
+        objects |= {"weights": _unlabelled(sample_weight), "groups": _unlabelled(groups)}
+        select = {"top_k": self.top_k, "alpha": self.alpha, "adjust": self.adjust}
+        found = screen_objects(
+            X, _unlabelled(y), objects, tests=[self.test], missing=self.missing, select=select, stepwise=self.stepwise
+        )
+        if found.table["response"].nunique() > 1 or (len(found.table) < self.n_features_in_ and not self.categorical):
+            raise InputError(f"ScoreSelector takes one target, and only numeric features {_UNLESS_CATEGORICAL}")
+        Progress().warn(found.warnings)
+
+        self.results_ = found.table
+        by_column = found.table.set_index("feature_index").reindex(range(self.n_features_in_))
+        self.scores_ = by_column["statistic"].abs().to_numpy()
+        self.pvalues_ = by_column["p_value"].to_numpy()
+        if found.model is not None:
+            self.model_ = found.model
+        kept = found.table[found.table["selected"]] if found.model is None else found.model
+        self._support = np.isin(np.arange(self.n_features_in_), kept["feature_index"])
         return self
+
+    def _stays_as_it_is(self, X: Any) -> bool:
+        return dask.is_dask_collection(X) or (bool(self.categorical) and hasattr(X, "columns"))
+
+    @staticmethod
+    def _refuse_text(X: Any) -> None:
+        for name in X.select_dtypes(["object", "string", "category"]) if hasattr(X, "select_dtypes") else ():
+            try:
+                np.asarray(X[name], dtype=float)
+            except (TypeError, ValueError):
+                raise InputError(f"{name!r} holds text, and features must be numeric {_UNLESS_CATEGORICAL}") from None
 
     def _family_for(self, y: Any) -> str:
         if self.family != "binomial":
@@ -90,21 +147,26 @@ class ScoreSelector(SelectorMixin, BaseEstimator):
             classes = np.count_nonzero(values == values)
         return "multinomial" if np.max(classes) > 2 else "binomial"
 
-    def _check_lazy(self, X: Any, reset: bool) -> None:
+    def _check_names(self, X: Any, reset: bool) -> None:
         """scikit-learn's checks of the names and the width, on a stand-in that needs no computing."""
-        stand_in = X._meta if hasattr(X, "columns") else np.empty((0, *X.shape[1:]))
+        names = _column_names(X)
+        stand_in = np.empty((0, *X.shape[1:])) if names is None else pd.DataFrame(columns=names)
         validate_data(self, stand_in, reset=reset, skip_check_array=True)
 
     def transform(self, X: Any) -> Any:
-        if not dask.is_dask_collection(X):
+        if not self._stays_as_it_is(X):
             return super().transform(X)
-        kept = self.get_support(indices=True)
-        self._check_lazy(X, reset=False)
-        return X[list(X.columns[kept])] if hasattr(X, "columns") else X[:, kept]
+        kept, names = self.get_support(indices=True), _column_names(X)
+        self._check_names(X, reset=False)
+        if names is None:
+            return X[:, kept]
+        chosen = [names[column] for column in kept]
+        return X[chosen] if hasattr(X, "iloc") else X.select(chosen)
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
-        return self.results_["selected"].to_numpy(copy=True)
+        # A selector that the first release pickled has only its table.
+        return np.array(getattr(self, "_support", self.results_["selected"]))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -30,7 +30,7 @@ def test_columns_and_names():
         table = screen(frame, pd.Series(Y, name="ill"))
     assert " ".join(table.columns) == (
         "response test feature feature_index n statistic df df_resid estimate std_error "
-        "p_value neg_log10_p p_adjusted selected status"
+        "p_value neg_log10_p p_adjusted selected status feature_mean"
     )
     assert (
         list(table.feature) == ["a", "7", "c"]

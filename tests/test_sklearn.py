@@ -16,7 +16,15 @@ from dask_score.sklearn import ScoreSelector
 pytestmark = pytest.mark.filterwarnings("ignore::dask_score.ScreeningWarning", "ignore:No features were selected")
 
 
-@parametrize_with_checks([ScoreSelector(), ScoreSelector("gaussian", top_k=2)])
+NOT_FREQUENCIES = {
+    f"check_sample_weight_equivalence_on_{kind}_data": "These are sampling weights, which do not repeat a sample."
+    for kind in ("dense", "sparse")
+}
+
+
+@parametrize_with_checks(
+    [ScoreSelector(), ScoreSelector("gaussian", top_k=2)], expected_failed_checks=lambda _: NOT_FREQUENCIES
+)
 def test_estimator_checks(estimator, check):
     check(estimator)
 

@@ -7,6 +7,6 @@ import pandas  # noqa: F401
 
 import dask_score.engine.screening
 import dask_score.sources.inputs  # noqa: F401
-from dask_score.stats.fitting.newton import direction
+from dask_score.stats.kernels.elimination import direction
 
 direction(np.ones((1, 1, 1)), np.ones((1, 1)))  # Numba sets itself up at its first kernel

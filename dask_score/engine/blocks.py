@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import itertools
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -16,22 +16,26 @@ from dask_score.engine.executor import stop_if_cancelled
 from dask_score.sources.base import SampleReader, Tile, TileReader
 from dask_score.sources.fetching import Begun
 from dask_score.stats.onepass.gaps import MissingValueError
-from dask_score.stats.steps import Band, Program, Step
+from dask_score.stats.steps import Band, Program, S, Step
+
+T = TypeVar("T")
+Decoder = Callable[[pa.Table, str], Any]
 
 
 @dataclass(frozen=True)
-class Timed:
+class Timed(Generic[T]):
     """A summary or a program's result, with the seconds that tasks spent on each kind of step."""
 
-    value: Any
+    value: T
     seconds: dict[str, float]
 
-    def merge(self, later: Timed) -> Timed:
-        return Timed(self.value.merge(later.value), add_seconds(self.seconds, later.seconds))
+
+def merge_timed(earlier: Timed[S], later: Timed[S]) -> Timed[S]:
+    return Timed(earlier.value.merge(later.value), add_by_name(earlier.seconds, later.seconds))
 
 
-def add_seconds(first: dict[str, float], later: dict[str, float]) -> dict[str, float]:
-    return {label: first.get(label, 0.0) + later.get(label, 0.0) for label in first | later}
+def add_by_name(first: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
+    return {name: first.get(name, 0) + later.get(name, 0) for name in first | later}
 
 
 class _Cursor:
@@ -51,33 +55,45 @@ class _Cursor:
             self._table = pa.concat_tables([self._table, piece]) if self._table.num_rows else piece
 
 
+class Span(NamedTuple):
+    """Consecutive rows of a block, and the reader of their features, if the block has any."""
+
+    rows: range
+    tiles: TileReader | None
+
+
 @dataclass
 class Block:
     rows: range
     first_column: int
-    decode: Callable[[pa.Table, str], Any]
+    decode: Decoder
     hold: bool  # keep what is read, for later passes in this process
     samples: SampleReader
-    tiles: TileReader | None
+    spans: Sequence[Span]  # all its rows, but for chunks in which no sample is kept
     band_rows: int = 0  # where no tiles set a band's height
     _held: list[tuple[Band, list[Tile]]] | None = None
 
-    def summarise(self, step: Step) -> Timed:
-        started, summary = time.perf_counter(), None
+    @property
+    def has_features(self) -> bool:
+        return self.spans[0].tiles is not None
+
+    def summarise(self, step: Step[S]) -> Timed[S]:
+        started, collector = time.perf_counter(), step.collector()
         for band, tiles in self._bands(step.wanted):
-            collector = step.start(band)
+            collector.begin(band)
             for tile in tiles:
                 stop_if_cancelled()
                 try:
                     collector.add(tile.values, tile.column - self.first_column)
                 except MissingValueError as gap:
                     raise MissingValueError(gap.args[0], self.first_column + gap.args[1]) from None
-            summary = collector.summary() if summary is None else summary.merge(collector.summary())
-        return Timed(summary, {step.label: time.perf_counter() - started})
+            band.end_pass()
+        return Timed(collector.summary(), {step.label: time.perf_counter() - started})
 
     def read_ahead(self, wanted: np.ndarray) -> None:
-        if self.tiles is not None and self._held is None:
-            self.tiles = Begun(self.tiles, np.ones_like(wanted) if self.hold else wanted)
+        if self._held is None:
+            wanted = np.ones_like(wanted) if self.hold else wanted
+            self.spans = [Span(rows, tiles and Begun(tiles, wanted)) for rows, tiles in self.spans]
 
     def release(self) -> None:
         self._held = None
@@ -90,25 +106,27 @@ class Block:
         return self._held
 
     def _read(self, wanted: np.ndarray) -> Iterator[tuple[Band, Iterable[Tile]]]:
-        bands: Iterable[tuple[tuple[int, int], Iterable[Tile]]]
-        if self.tiles is None:
-            bands = [((row, min(self.band_rows, self.rows.stop - row)), ()) for row in self.rows[:: self.band_rows]]
-        else:
-            bands = itertools.groupby(self.tiles(wanted), lambda tile: (tile.row, tile.values.shape[0]))
-        cursor, expected = _Cursor(self.samples(), self.rows.start), self.rows.start
-        for (row, count), tiles in bands:
-            if row != expected:
-                break
-            expected += count
-            if count:
-                yield Band(row, count, partial(self.decode, cursor.take(row, count))), tiles
-        if expected != self.rows.stop:
-            raise RuntimeError(
-                f"The reader of rows {self.rows.start} to {self.rows.stop} lost its place at row {expected}."
-            )
+        cursor = _Cursor(self.samples(), self.rows.start)
+        for span in self.spans:
+            expected = span.rows.start
+            for (row, count), tiles in self._tiles_by_band(span, wanted):
+                if row != expected:
+                    break
+                expected += count
+                if count:
+                    yield Band(row, count, partial(self.decode, cursor.take(row, count))), tiles
+            if expected != span.rows.stop:
+                raise RuntimeError(
+                    f"The reader of rows {span.rows.start} to {span.rows.stop} lost its place at row {expected}."
+                )
+
+    def _tiles_by_band(self, span: Span, wanted: np.ndarray) -> Iterable[tuple[tuple[int, int], Iterable[Tile]]]:
+        if span.tiles is None:
+            return [((row, min(self.band_rows, span.rows.stop - row)), ()) for row in span.rows[:: self.band_rows]]
+        return itertools.groupby(span.tiles(wanted), lambda tile: (tile.row, tile.values.shape[0]))
 
 
-def run_whole(start: Callable[[], Program[Any]], *blocks: Block) -> Timed:
+def run_whole(start: Callable[[], Program[T]], *blocks: Block) -> Timed[T]:
     """Run a program to its end inside one task. It merges in the same order as the client would."""
     program, summary, seconds = start(), None, dict[str, float]()
     while True:
@@ -119,5 +137,5 @@ def run_whole(start: Callable[[], Program[Any]], *blocks: Block) -> Timed:
             for block in blocks:
                 block.release()
             return Timed(finished.value, seconds)
-        merged = reduce(Timed.merge, (block.summarise(step) for block in blocks))
-        summary, seconds = merged.value, add_seconds(seconds, merged.seconds)
+        merged = reduce(merge_timed, (block.summarise(step) for block in blocks))
+        summary, seconds = merged.value, add_by_name(seconds, merged.seconds)

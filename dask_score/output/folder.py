@@ -15,15 +15,16 @@ from typing import Any
 from dask_score.errors import InputError, RunError, listing
 from dask_score.storage import OUTPUT_MARKER, Location
 
-FORMAT_VERSION = 1
-RESULTS, RESULTS_FILE, SELECTED, RECORD, REPORT = (
-    "results.parquet",
-    "part-0.parquet",
-    "selected.csv",
-    "run.json",
-    "report.html",
-)
-_LOCK, _IDENTITY, _REFUSED = ".lock", "job.json", "refused"
+FORMAT_VERSION = 2
+RESULTS = "results.parquet"
+RESULTS_FILE = "part-0.parquet"
+SELECTED = "selected.csv"
+MODEL = "model.csv"
+RECORD = "run.json"
+REPORT = "report.html"
+_LOCK = ".lock"
+_IDENTITY = "job.json"
+_REFUSED = "refused"
 _HARMLESS = {"batch", _LOCK, ".DS_Store", "Thumbs.db", "lost+found", ".gitkeep", ".keep"}
 _LEASE_SECONDS = 60.0
 
@@ -60,13 +61,13 @@ class OutputFolder:
         return document if isinstance(document, dict) else None
 
     def check_is_ours(self) -> bool:
-        """Refuse a folder that holds anything but our output. Returns whether it is marked as ours."""
+        """Refuse a folder that holds anything but our output. Returns whether it is marked as ours, in this format."""
         if self.location.is_local and os.path.isfile(self.location.path):
             raise InputError(f"The output {self.location} is a file. Set `output` to a folder.")
         names = self.location.children()
         if OUTPUT_MARKER in names:
-            self._checked({"format_version": 0} | (self._read_json(self.location / OUTPUT_MARKER) or {}))
-            return True
+            marker = self._checked({"format_version": 0} | (self._read_json(self.location / OUTPUT_MARKER) or {}))
+            return bool(marker["format_version"] == FORMAT_VERSION)
         # A copy made with * loses the marker.
         if "job_key" in (record := self._read_json(self.location / RECORD) or {}):
             self._checked(record)
@@ -142,7 +143,8 @@ class OutputFolder:
             earlier = self._read_json(self.location / "parts" / other / _IDENTITY)
             own = json.loads(json.dumps(identity))
             if earlier is not None or other == finished:
-                return [name for name in own if earlier and own[name] != earlier.get(name)] or ["input or model"]
+                differing = [name for name in own | earlier if own.get(name) != earlier.get(name)] if earlier else []
+                return differing or ["input or model"]
         return []
 
     @contextmanager
@@ -183,7 +185,10 @@ class OutputFolder:
             yield draft
             with self._lease():
                 (self.location / REPORT).remove()
-                for name in (f"{RESULTS}/{RESULTS_FILE}", SELECTED, RECORD):
+                has_model = (draft / MODEL).exists()
+                if not has_model and self._has_searched():
+                    (self.location / MODEL).remove()
+                for name in (f"{RESULTS}/{RESULTS_FILE}", SELECTED, *([MODEL] if has_model else []), RECORD):
                     if local and not (self.location / RESULTS).exists():
                         name = RESULTS
                     (self.location / name).replace_with((draft / name).path)
@@ -192,6 +197,10 @@ class OutputFolder:
         for job in self._jobs():
             if job != job_key(identity):
                 (self.location / "parts" / job).remove()
+
+    def _has_searched(self) -> bool:
+        """Otherwise a model.csv is the user's own."""
+        return bool((self._read_json(self.location / RECORD) or {}).get("job", {}).get("stepwise"))
 
     @contextmanager
     def _lease(self) -> Iterator[None]:

@@ -6,40 +6,52 @@ import json
 import math
 import platform
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from dask_score import __version__
-from dask_score.engine.prepare import Prepared
+from dask_score.engine.preparation.prepare import Prepared
 from dask_score.errors import listing
 from dask_score.stats.model.model import NullModel
 
 
 def describe_response(model: NullModel, prepared: Prepared) -> dict[str, Any]:
-    response, design, family = model.response, model.design, model.family
-    names = prepared.level_names.get(response.name)
-    rows = model.parameters[: model.predictors * (design.width + 1)].reshape(model.predictors, -1)
-    coefficients = np.array([design.unscale(row) for row in rows]) * response.unit
-    coefficients[:, 0] += response.origin
-    labels = ["(intercept)", *(covariate.label for covariate in design.covariates)]
-    values = coefficients.T if response.family_name == "multinomial" else coefficients[0]
-    shape = (
-        {family.shape_name: family.shape_value(model.parameters[-1]) * response.unit * response.unit}
-        if family.shapes
-        else {}
-    )
+    response, samples, names = model.response, model.samples, prepared.level_names.get(model.response.name)
+    event = names[1] if names and response.family_name == "binomial" else prepared.event_names.get(response.name)
+    has_groups = samples.robust and samples.group is not None
     return {
         "family": response.family_name,
         "n": model.count,
-        "event": names[1] if names and response.family_name == "binomial" else None,
+        "event": event,
         "levels": dict(zip(names, map(int, model.level_counts), strict=True)) if names else None,
-        "null_model": {
-            "coefficients": dict(zip(labels, values.tolist(), strict=True)),
-            "shape": shape,
-            "dispersion": model.dispersion,
-        },
+        "null_model": _describe_null_model(model, names or ()),
+        "variance": "robust" if samples.robust else "model",
+        "groups": model.group_count if has_groups else None,
+        "weights": samples.weight,
+        "offset": samples.offset,
+        "exposure": samples.exposure,
+        "trials": samples.trials,
+        "status": samples.status and prepared.coding.indicators[samples.status].column,
+        "events": model.events,
+        "censored": None if model.events is None else model.count - model.events,
+        "ratio": model.family.ratio,
+    }
+
+
+def _describe_null_model(model: NullModel, level_names: Sequence[str]) -> dict[str, Any]:
+    response, design, layout = model.response, model.design, model.layout
+    coefficients = layout.by_predictor(model.parameters) @ design.unscaling.T * response.unit
+    coefficients[:, 0] += response.origin
+    labels = ["(intercept)", *(covariate.label for covariate in design.covariates)]
+    values = coefficients.T if response.family_name == "multinomial" else coefficients[0]
+    named = dict(zip(labels, values.tolist(), strict=True))
+    if model.family.has_risk_sets:
+        del named["(intercept)"]
+    shapes = model.family.named_shapes(model.parameters[layout.shapes], level_names)
+    return {
+        "coefficients": named,
+        "shape": {name: value * response.unit * response.unit for name, value in shapes.items()},
+        "dispersion": model.dispersion,
     }
 
 
@@ -57,12 +69,14 @@ def untested_features(summaries: Mapping[str, Any]) -> list[str]:
     causes = {
         "non_finite": "an infinite value. Make such values missing, or transform the feature",
         "not_converged": "a fit that did not converge. The score test needs no fit",
+        "too_many_levels": "too many levels. Merge them, or list an ID under `features.exclude`",
     }
     series, warnings = [test for summary in summaries.values() for test in summary["tests"].values()], []
     for status, cause in causes.items():
         worst = max(series, key=lambda test: test["status_counts"].get(status, 0))
         if count := worst["status_counts"].get(status):
-            names = listing(worst["examples"][status]) + f" and {count - 3:,} more" * (count > 3)
+            names = listing(worst["examples"][status])
+            names += f" and {count - 3:,} more" if count > 3 else ""
             warnings.append(f"{names} could not be tested, because of {cause}.")
     return warnings
 

@@ -30,9 +30,9 @@ class BySeries:
                     rows[name] = getattr(outcome, name)
                 scratch.write(rows.data)
 
-    def strength(self, series: int) -> np.ndarray:
-        """Every feature's −log₁₀ p, which selection needs at once."""
-        return np.concatenate([outcome.neg_log10_p.copy() for outcome in self._outcomes(series)])
+    def column(self, series: int, name: str) -> np.ndarray:
+        """One field for every feature, as selection needs it."""
+        return np.concatenate([getattr(outcome, name).copy() for outcome in self._outcomes(series)])
 
     def pieces(self, series: int, most: int) -> Iterator[Outcome]:
         """Whole strips, joined up to this many features."""

@@ -23,6 +23,7 @@ SCHEMA = pa.schema(
         *((name, pa.float64()) for name in _NUMBERS),
         ("selected", pa.bool_()),
         ("status", pa.string()),
+        ("feature_mean", pa.float64()),
     ]
 )
 

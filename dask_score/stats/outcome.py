@@ -10,7 +10,7 @@ import numpy as np
 
 
 class Status(IntEnum):
-    """Parts store these numbers. From CONSTANT on, a feature has no results."""
+    """Parts store these numbers, so a new status takes a new one."""
 
     OK = 0
     SEPARATED = 1
@@ -19,9 +19,12 @@ class Status(IntEnum):
     NON_FINITE = 4
     TOO_FEW = 5
     NOT_CONVERGED = 6
+    TOO_MANY_LEVELS = 7
+    CATEGORICAL = 8  # and the test takes only numbers
 
 
 STATUS_NAMES = [status.name.lower() for status in Status]
+_RESULTS = ("statistic", "df", "df_resid", "estimate", "std_error", "neg_log10_p")
 
 
 def marked(status: np.ndarray, where: np.ndarray, new: Status) -> np.ndarray:
@@ -29,8 +32,14 @@ def marked(status: np.ndarray, where: np.ndarray, new: Status) -> np.ndarray:
     return np.where(where & (status == Status.OK), np.int8(new), status)
 
 
+def has_results(status: np.ndarray) -> np.ndarray:
+    return (status == Status.OK) | (status == Status.SEPARATED)
+
+
 @dataclass(frozen=True)
 class Outcome:
+    """One value for each feature in every field."""
+
     n: np.ndarray
     statistic: np.ndarray
     df: np.ndarray
@@ -39,17 +48,30 @@ class Outcome:
     std_error: np.ndarray
     neg_log10_p: np.ndarray
     status: np.ndarray
+    feature_mean: np.ndarray
 
     @classmethod
     def of(cls, n: np.ndarray, status: np.ndarray, **results: np.ndarray | float) -> Outcome:
         """Results that are not given are NaN, and so are all results of a feature that could not be tested."""
-        status = marked(status, ~np.isfinite(results["neg_log10_p"]), Status.NOT_CONVERGED)
-        tested = status <= Status.SEPARATED
-        columns = {field.name: np.where(tested, results.get(field.name, np.nan), np.nan) for field in fields(cls)[1:-1]}
-        return cls(n=n.astype(np.int64), status=status, **columns)
+        status = marked(status, ~np.isfinite(results.get("neg_log10_p", np.nan)), Status.NOT_CONVERGED)
+        tested = has_results(status)
+        columns = {name: np.where(tested, results.get(name, np.nan), np.nan) for name in _RESULTS}
+        return cls(n=n.astype(np.int64), status=status, feature_mean=np.full(len(n), np.nan), **columns)
+
+    @classmethod
+    def of_one(cls, n: float, status: Status, **results: float) -> Outcome:
+        return cls.of(np.array([n]), np.array([status], dtype=np.int8), **results)
 
     @classmethod
     def join(cls, pieces: Sequence[Outcome]) -> Outcome:
         if len(pieces) == 1:
             return pieces[0]
         return cls(*(np.concatenate([getattr(piece, field.name) for piece in pieces]) for field in fields(cls)))
+
+    def take(self, features: np.ndarray) -> Outcome:
+        return Outcome(*(getattr(self, field.name)[features] for field in fields(self)))
+
+    def put(self, features: np.ndarray, other: Outcome) -> None:
+        """Replace these features' results."""
+        for field in fields(self):
+            getattr(self, field.name)[features] = getattr(other, field.name)

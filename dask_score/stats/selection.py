@@ -18,6 +18,7 @@ class Rule:
     adjust: str
     alpha: float | None
     top_k: int | str | None
+    direction: str = "both"  # or positive, or negative
 
     @property
     def level(self) -> float | None:
@@ -52,22 +53,29 @@ def adjusted(neg_log10_p: np.ndarray, method: str) -> np.ndarray:
 
 def best(neg_log10_p: np.ndarray, most: int) -> np.ndarray:
     """The positions of the strongest tested features, best first; ties go to the lower position."""
-    strength = np.nan_to_num(neg_log10_p, nan=-1.0)
-    cut = np.partition(strength, -most)[-most] if 0 < most < len(strength) else 0.0
-    candidates = np.flatnonzero(strength >= max(cut, 0.0))
-    return candidates[np.argsort(-strength[candidates], kind="stable")[:most]]
+    evidence = np.nan_to_num(neg_log10_p, nan=-1.0)
+    cut = np.partition(evidence, -most)[-most] if 0 < most < len(evidence) else 0.0
+    candidates = np.flatnonzero(evidence >= max(cut, 0.0))
+    return candidates[np.argsort(-evidence[candidates], kind="stable")[:most]]
 
 
-def select(neg_log10_p: np.ndarray, rule: Rule, samples: int) -> tuple[np.ndarray, np.ndarray]:
-    """The adjusted p-values, and which features are selected."""
-    strength = adjusted(neg_log10_p, rule.adjust)
-    selected = strength >= (0.0 if rule.level is None else -math.log10(rule.level))
+def select(
+    neg_log10_p: np.ndarray, rule: Rule, samples: int, estimate: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The adjusted p-values, and which features are selected. Only a rule with a direction needs the estimates."""
+    evidence = adjusted(neg_log10_p, rule.adjust)
+    selected = evidence >= (0.0 if rule.level is None else -math.log10(rule.level))
+    if rule.direction != "both":
+        assert estimate is not None
+        has_sign = estimate > 0 if rule.direction == "positive" else estimate < 0
+        selected &= has_sign
+        neg_log10_p = np.where(has_sign, neg_log10_p, np.nan)
     most = rule.most(samples)
     if most is not None:
         top = np.zeros(len(selected), dtype=bool)
         top[best(neg_log10_p, most)] = True
         selected &= top
-    return probability(strength), selected
+    return probability(evidence), selected
 
 
 def inflation(neg_log10_p: np.ndarray) -> float:

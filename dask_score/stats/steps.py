@@ -6,13 +6,22 @@ that pass's merged `Summary`. It does not know whether the pass ran in memory, f
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, Generic, Protocol, Self, TypeVar, cast
 
 import numpy as np
 
+from dask_score.stats.tiles import TileValues
+
+
+class Summary(Protocol):
+    def merge(self, later: Self) -> Self: ...
+
+
 T = TypeVar("T")
+S = TypeVar("S", bound=Summary)
 
 
 @dataclass
@@ -22,65 +31,132 @@ class Band:
     start: int
     count: int
     decode: Callable[[str], Any]
-    _remembered: dict[Hashable, Any] = field(default_factory=dict)
+    _for_all_passes: dict[Hashable, Any] = field(default_factory=dict)
+    _for_this_pass: dict[Hashable, Any] = field(default_factory=dict)
 
     def read(self, column: str) -> Any:
         return self.remember(("column", column), lambda: self.decode(column))
 
     def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
-        if key not in self._remembered:
-            self._remembered[key] = compute()
-        return self._remembered[key]
+        """A value that no parameter changes. A band that is held keeps it for later passes."""
+        if key not in self._for_all_passes:
+            self._for_all_passes[key] = compute()
+        return cast(T, self._for_all_passes[key])
+
+    def share(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """A value that several steps of one pass need."""
+        if key not in self._for_this_pass:
+            self._for_this_pass[key] = compute()
+        return cast(T, self._for_this_pass[key])
+
+    def end_pass(self) -> None:
+        self._for_this_pass.clear()
 
 
-class Summary(Protocol):
-    def merge(self, later: Self) -> Self: ...
+class Collector(ABC, Generic[S]):
+    """Summarises one block. It is shown each band in turn, and after each band that band's tiles."""
 
+    @abstractmethod
+    def begin(self, band: Band) -> None: ...
 
-class Collector(Protocol):
-    def add(self, values: Any, offset: int) -> None:
+    @abstractmethod
+    def add(self, values: TileValues, offset: int) -> None:
         """Take in a tile (samples × features) whose first column is this far into the strip."""
 
-    def summary(self) -> Any: ...
+    @abstractmethod
+    def summary(self) -> S: ...
 
 
-class Step(Protocol):
+class Step(ABC, Generic[S]):
+    """One pass over a strip, which gives a summary of type S."""
+
+    label: str  # what the pass is for, in timings
+
     @property
-    def label(self) -> str:
-        """What the pass is for, in progress lines and timings."""
-
-    @property
+    @abstractmethod
     def wanted(self) -> np.ndarray:
         """Which features of the strip the pass needs."""
 
-    def start(self, band: Band) -> Collector: ...
+    @property
+    @abstractmethod
+    def identity(self) -> Sequence[object]:
+        """Words, numbers and arrays that differ wherever two steps of one job could give different summaries."""
+
+    @property
+    def order(self) -> Sequence[str]:
+        """What the rows of its summary hold, where its arrays' names do not say."""
+        return ()
+
+    @abstractmethod
+    def collector(self) -> Collector[S]: ...
 
 
-Program = Generator[Step, Any, T]
+Program = Generator[Step[Any], Any, T]
+
+
+def summary_of(step: Step[S]) -> Program[S]:
+    """Make the pass: `summary = yield from summary_of(step)`."""
+    return cast(S, (yield step))
+
+
+def without_a_pass(value: T) -> Program[T]:
+    yield from ()
+    return value
+
+
+def marks(width: int, columns: np.ndarray) -> np.ndarray:
+    marked = np.zeros(width, dtype=bool)
+    marked[columns] = True
+    return marked
+
+
+def merged(earlier: S | None, later: S) -> S:
+    return later if earlier is None else earlier.merge(later)
 
 
 @dataclass(frozen=True)
-class _Ready:
-    value: Any
+class Sums:
+    """Named arrays that add up over samples."""
 
-    def add(self, values: Any, offset: int) -> None:
-        """There are no features to take in."""
+    arrays: dict[str, Any]
 
-    def summary(self) -> Any:
-        return self.value
+    def __getitem__(self, name: str) -> Any:
+        return self.arrays[name]
+
+    def merge(self, later: Sums) -> Sums:
+        return Sums({name: array + later[name] for name, array in self.arrays.items()})
 
 
-class SampleStep:
+class SampleStep(Step[S]):
     """A step that needs no features."""
 
     label = "null"
-    wanted = np.zeros(0, dtype=bool)
 
-    def summarise(self, band: Band) -> Any:
-        raise NotImplementedError
+    @property
+    def wanted(self) -> np.ndarray:
+        return np.zeros(0, dtype=bool)
 
-    def start(self, band: Band) -> Collector:
-        return _Ready(self.summarise(band))
+    @abstractmethod
+    def summarise(self, band: Band) -> S: ...
+
+    def collector(self) -> Collector[S]:
+        return _SampleCollector(self)
+
+
+class _SampleCollector(Collector[S]):
+    def __init__(self, step: SampleStep[S]) -> None:
+        self._step = step
+        self._summary: S | None = None
+
+    def begin(self, band: Band) -> None:
+        self._summary = merged(self._summary, self._step.summarise(band))
+
+    def add(self, values: TileValues, offset: int) -> None:
+        """There are no features to take in."""
+
+    def summary(self) -> S:
+        assert self._summary is not None
+        return self._summary
 
 
 @dataclass(frozen=True)
@@ -91,34 +167,45 @@ class Summaries:
         return Summaries(tuple(a.merge(b) for a, b in zip(self.members, later.members, strict=True)))
 
 
-@dataclass(frozen=True)
-class _Collectors:
-    members: list[Collector]
+class _Collectors(Collector[Summaries]):
+    def __init__(self, members: list[Collector[Any]]) -> None:
+        self._members = members
 
-    def add(self, values: Any, offset: int) -> None:
-        for member in self.members:
+    def begin(self, band: Band) -> None:
+        for member in self._members:
+            member.begin(band)
+
+    def add(self, values: TileValues, offset: int) -> None:
+        for member in self._members:
             member.add(values, offset)
 
     def summary(self) -> Summaries:
-        return Summaries(tuple(member.summary() for member in self.members))
+        return Summaries(tuple(member.summary() for member in self._members))
 
 
-@dataclass(frozen=True)
-class Steps:
+class Steps(Step[Summaries]):
     """Several steps that share one read."""
 
-    members: tuple[Step, ...]
-
-    @property
-    def label(self) -> str:
-        return self.members[0].label
+    def __init__(self, members: Sequence[Step[Any]]) -> None:
+        self.members = tuple(members)
+        self.label = self.members[0].label
 
     @property
     def wanted(self) -> np.ndarray:
-        return np.logical_or.reduce([member.wanted for member in self.members])
+        wanted = [member.wanted for member in self.members]
+        of_features = [own for own in wanted if len(own)]
+        return np.logical_or.reduce(of_features or wanted)
 
-    def start(self, band: Band) -> Collector:
-        return _Collectors([member.start(band) for member in self.members])
+    @property
+    def identity(self) -> Sequence[object]:
+        return [member.identity for member in self.members]
+
+    @property
+    def order(self) -> Sequence[str]:
+        return next((member.order for member in self.members if member.order), ())
+
+    def collector(self) -> Collector[Summaries]:
+        return _Collectors([member.collector() for member in self.members])
 
 
 def together(programs: Sequence[Program[T]]) -> Program[list[T]]:
@@ -134,5 +221,5 @@ def together(programs: Sequence[Program[T]]) -> Program[list[T]]:
                 results[index] = finished.value
         if not steps:
             return [results[index] for index in range(len(programs))]
-        summaries = yield Steps(tuple(steps.values()))
+        summaries = yield from summary_of(Steps(list(steps.values())))
         replies = dict(zip(steps, summaries.members, strict=True))

@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from dask_score.stats.cautions import fragile_features, may_be_fragile
-from dask_score.stats.fitting import expansion
-from dask_score.stats.methods.classical import pearson_test, welch_test
-from dask_score.stats.methods.lrt import likelihood_ratio_test
-from dask_score.stats.methods.saddlepoint import saddlepoint_test
-from dask_score.stats.methods.score import score_test
-from dask_score.stats.model.model import NullModel
+from dask_score.stats import cautions
+from dask_score.stats.fitting.points import Strip
+from dask_score.stats.methods.levels import LevelScore, level_score
+from dask_score.stats.methods.refit import with_own_null_models
+from dask_score.stats.methods.registry import TESTS, Evidence, Test
+from dask_score.stats.methods.score import against_shared_null
+from dask_score.stats.model.model import ModelKey, NullModel
 from dask_score.stats.onepass.features import Features
-from dask_score.stats.onepass.lines import Lines, unique_models
+from dask_score.stats.onepass.multipliers import Multipliers, unique_models
 from dask_score.stats.onepass.scan import ScanStep
-from dask_score.stats.outcome import Outcome
-from dask_score.stats.steps import Program, together
-
-_ITERATIVE = {"lrt": likelihood_ratio_test, "saddlepoint": saddlepoint_test}
+from dask_score.stats.onepass.within_groups import GroupStep
+from dask_score.stats.onepass.within_levels import LevelStep
+from dask_score.stats.outcome import Outcome, Status
+from dask_score.stats.steps import Program, Step, Steps, summary_of, together, without_a_pass
 
 
 @dataclass(frozen=True)
@@ -35,11 +36,30 @@ class Series:
     def response(self) -> str:
         return self.model.response.name
 
+    @property
+    def method(self) -> Test:
+        return TESTS[self.test]
+
+    @property
+    def iterates(self) -> bool:
+        return self.method.iterates and not self.model.family.least_squares
+
 
 @dataclass(frozen=True)
 class Findings:
     outcomes: tuple[Outcome, ...]  # one for each series
-    fragile: dict[str, int]  # for a response with rare events: the features whose test hangs on very few of them
+    # For each response with rare events: how many features' tests hang on very few of them.
+    fragile: dict[str, int] = field(default_factory=dict)
+    sparse_levels: dict[str, int] = field(default_factory=dict)  # the same, of categorical features
+    has_means: bool = True  # parts of format 1 have none
+
+
+@dataclass(frozen=True)
+class FirstPass:
+    """Its summaries, as each model sees them."""
+
+    numbers: dict[ModelKey, Evidence]  # empty if all features are categorical
+    levels: dict[ModelKey, list[LevelScore | Status]]  # for each categorical feature
 
 
 @dataclass(frozen=True)
@@ -50,15 +70,24 @@ class Study:
     code: float  # the value that means missing, or NaN
 
     @cached_property
-    def lines(self) -> Lines:
-        by_level = unique_models([series.model for series in self.series if series.test == "welch"])
-        scored = unique_models([series.model for series in self.series if series.test != "welch"])
-        return Lines(scored, by_level)
+    def multipliers(self) -> Multipliers:
+        by_level = unique_models([series.model for series in self.series if series.method.compares_levels])
+        scored = unique_models([series.model for series in self.series if not series.method.compares_levels])
+        return Multipliers(scored, by_level)
+
+    @property
+    def grouped_models(self) -> list[NullModel]:
+        return [model for model in self.multipliers.models if model.samples.group is not None]
 
     @property
     def iterates(self) -> bool:
         """Whether more than one pass is certain to be needed."""
-        return any(series.test in _ITERATIVE and not series.model.family.least_squares for series in self.series)
+        return any(series.iterates for series in self.series)
+
+    @property
+    def columns(self) -> list[str]:
+        """Those of the samples that a pass reads."""
+        return list(dict.fromkeys(column for series in self.series for column in series.model.columns))
 
     @cached_property
     def _tests(self) -> dict[str, list[str]]:
@@ -70,29 +99,86 @@ class Study:
     def tests_of(self, model: NullModel) -> list[str]:
         return self._tests[model.response.name]
 
-    def screen(self, strip_width: int) -> Program[Findings]:
-        rare = [model for model in self.models if may_be_fragile(model, self.tests_of(model))]
-        expands = any(series.test == "lrt" and expansion.applies(series.model) for series in self.series)
-        highest_power = expansion.ORDER if expands else 4 if rare else 2
-        moments = yield ScanStep(self.lines, strip_width, self.code, self.missing == "error", highest_power)
-        features = Features(self.lines, moments, self.code, fill_gaps=self.missing == "mean")
-        found = yield from together([score_test(model, features) for model in self.lines.models])
-        scores = {score.model.key: score for score in found}
+    @cached_property
+    def _at_risk(self) -> list[NullModel]:
+        return [model for model in self.models if cautions.may_be_fragile(model, self.tests_of(model))]
 
+    @property
+    def highest_power(self) -> int:
+        return max(4 if self._at_risk else 2, *(series.method.highest_power(series.model) for series in self.series))
+
+    def screen(self, categorical: np.ndarray) -> Program[Findings]:
+        """`categorical` marks those of the strip's features that are."""
+        found = yield from self.first_pass(categorical)
         outcomes: dict[int, Outcome] = {}
-        for position, series in enumerate(self.series):
-            if series.test == "welch":
-                outcomes[position] = welch_test(series.model, features)
-            elif series.test not in _ITERATIVE:
-                score = scores[series.model.key]
-                outcomes[position] = pearson_test(score) if series.test == "pearson" else score.outcome()
-        for test, program in _ITERATIVE.items():
-            chosen = {
-                position: scores[series.model.key] for position, series in enumerate(self.series) if series.test == test
-            }
-            outcomes.update(
-                zip(chosen, (yield from together([program(score) for score in chosen.values()])), strict=True)
-            )
+        for test in dict.fromkeys(series.test for series in self.series):  # each has passes, and so times, of its own
+            chosen = {index: series for index, series in enumerate(self.series) if series.test == test}
+            programs = [_outcome(series, found, categorical) for series in chosen.values()]
+            outcomes.update(zip(chosen, (yield from together(programs)), strict=True))
 
-        fragile = {model.response.name: int(np.count_nonzero(fragile_features(model, features))) for model in rare}
-        return Findings(tuple(outcomes[position] for position in range(len(self.series))), fragile)
+        findings = Findings(tuple(outcomes[index] for index in range(len(self.series))))
+        features = next((evidence.features for evidence in found.numbers.values()), None)
+        for model in self._at_risk:
+            if features is not None:
+                findings.fragile[model.response.name] = cautions.fragile_features(model, features.view(model))
+            smallest = [own.smallest_level for own in found.levels.get(model.key, ()) if isinstance(own, LevelScore)]
+            if smallest:
+                findings.sparse_levels[model.response.name] = cautions.fragile_levels(model, np.array(smallest))
+        return findings
+
+    def first_pass(self, categorical: np.ndarray) -> Program[FirstPass]:
+        """The one pass, and the score tests that follow from it."""
+        numbers, fills = ~categorical, self.missing == "mean"
+        steps: dict[Any, Step[Any]] = {}
+        if numbers.any():
+            steps[ScanStep] = ScanStep(
+                self.multipliers, numbers, self.code, self.missing == "error", self.highest_power
+            )
+            steps |= {model.key: GroupStep(model, numbers, self.code, fills) for model in self.grouped_models}
+        if categorical.any():
+            steps[LevelStep] = LevelStep(self.multipliers, categorical)
+        summaries = dict(zip(steps, (yield from summary_of(Steps(list(steps.values())))).members, strict=True))
+
+        found, scored = FirstPass({}, {}), self.multipliers.models
+        if numbers.any():
+            features = Features(self.multipliers, summaries[ScanStep], self.code, fills)
+            shared = (against_shared_null(model, features, summaries.get(model.key)) for model in scored)
+            scores = yield from together([with_own_null_models(score, features) for score in shared])
+            for model in self.multipliers.by_level:
+                found.numbers[model.key] = Evidence(model, features, None, None)
+            for model, score in zip(scored, scores, strict=True):
+                found.numbers[model.key] = Evidence(model, features, summaries.get(model.key), score)
+        if categorical.any():
+            strip = Strip("scan", len(categorical), self.code)
+            features_and_columns = list(zip(summaries[LevelStep].features, np.flatnonzero(categorical), strict=True))
+            programs = [
+                together(
+                    [level_score(model, self.multipliers, sums, strip, int(at)) for sums, at in features_and_columns]
+                )
+                for model in scored
+            ]
+            found.levels.update(zip((model.key for model in scored), (yield from together(programs)), strict=True))
+        return found
+
+
+def _outcome(series: Series, found: FirstPass, categorical: np.ndarray) -> Program[Outcome]:
+    model, method = series.model, series.method
+
+    def of_numbers(evidence: Evidence) -> Program[Outcome]:
+        outcome = yield from method.of_numbers(evidence)
+        return replace(outcome, feature_mean=evidence.features.view(model).mean)
+
+    def of_levels(score: LevelScore | Status) -> Program[Outcome]:
+        if method.of_levels is None or isinstance(score, Status):
+            status = score if isinstance(score, Status) else Status.CATEGORICAL
+            return without_a_pass(Outcome.of_one(model.count, status))
+        return method.of_levels(score)
+
+    levels = found.levels.get(model.key) or [Status.CATEGORICAL] * np.count_nonzero(categorical)
+    if not found.numbers:
+        return Outcome.join((yield from together([of_levels(score) for score in levels])))
+    outcome, *others = yield from together([of_numbers(found.numbers[model.key]), *map(of_levels, levels)])
+    if others:
+        outcome = outcome.take(np.arange(len(categorical)))  # a copy, whose arrays no other test shares
+        outcome.put(np.flatnonzero(categorical), Outcome.join(others))
+    return outcome

@@ -1,4 +1,4 @@
-"""The forms in which a tile of features can arrive."""
+"""The forms in which a tile of features can arrive: a NumPy array, a SciPy sparse array, or `Levels`."""
 
 from __future__ import annotations
 
@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from dask_score.levels import Levels
 from dask_score.stats.kernels.compiled import has_contiguous_rows
 
 PANEL_CELLS = 2**17  # as float64, half of a second-level cache
 PIECE_CELLS = 2**20  # the most cells that are copied at once on the slower paths
 
+TileValues = Any  # SciPy's sparse arrays have no types to name
 
-def is_sparse(values: Any) -> bool:
-    return not isinstance(values, np.ndarray)
+
+def is_sparse(values: TileValues) -> bool:
+    return not isinstance(values, np.ndarray | Levels)
 
 
 def numeric(values: np.ndarray) -> np.ndarray:
@@ -25,15 +28,47 @@ def numeric(values: np.ndarray) -> np.ndarray:
     return values if usable else values.copy()
 
 
+def is_by_rows(values: np.ndarray) -> bool:
+    """Whether to go through a `numeric` tile row by row. A single column is better taken as a column."""
+    return has_contiguous_rows(values) and not (values.shape[1] == 1 and has_contiguous_rows(values.T))
+
+
 def code_as(dtype: np.dtype, code: float) -> float:
     """The missing-value code as this dtype stores it: −999.9 in float32 is not −999.9 in float64."""
     return float(dtype.type(code)) if dtype.kind == "f" else code
 
 
-def dense_pieces(values: Any, columns: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+def is_gap(values: np.ndarray, code: float) -> np.ndarray:
+    if values.dtype.kind != "f":
+        return values == (int(code) if code.is_integer() else code)
+    return ~np.isfinite(values) if np.isnan(code) else ~np.isfinite(values) | (values == code)
+
+
+def as_floats(values: np.ndarray, code: float) -> np.ndarray:
+    """A float64 copy with NaN at the gaps."""
+    floats = values.astype(float)
+    floats[is_gap(values, code_as(values.dtype, code))] = np.nan
+    return floats
+
+
+def dense_pieces(values: TileValues, columns: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """Dense copies of these columns, a few at a time, each with its position among them."""
     width = max(1, PIECE_CELLS // values.shape[0])
     values = values.tocsc() if is_sparse(values) else values
     for start in range(0, len(columns), width):
         piece = values[:, columns[start : start + width]]
         yield start, piece.toarray() if is_sparse(piece) else piece
+
+
+def each_column(values: TileValues, columns: np.ndarray, code: float) -> Iterator[np.ndarray | Levels]:
+    """These columns one by one, as `Levels` or as float64 with NaN at the gaps."""
+    if isinstance(values, Levels):
+        yield from (values for _ in columns)
+        return
+    for _, piece in dense_pieces(values, columns):
+        yield from np.ascontiguousarray(as_floats(piece, code).T)
+
+
+def within(active: np.ndarray, offset: int, values: TileValues) -> range:
+    """The positions, among these ascending columns of the strip, of those that a tile holds."""
+    return range(*np.searchsorted(active, [offset, offset + values.shape[1]]))

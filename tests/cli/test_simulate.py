@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import yaml
 import zarr
-from scipy import special
+from scipy import special, stats
 
 from dask_score.errors import InputError
 from dask_score.job import config
@@ -17,6 +17,7 @@ FAMILIES = typing.get_args(config.FamilyName)
 ETA, RATE, SHARE = 0.4, np.exp(0.4), special.expit(0.4)
 CLASSES = special.softmax([0, ETA, -ETA])
 TRUNCATED = RATE / -np.expm1(-RATE)
+ABOVE = special.expit(ETA - np.array([-1.5, 0, 1]))
 MOMENTS = {
     "gaussian": (ETA, 1),
     "binomial": (SHARE, SHARE * (1 - SHARE)),
@@ -30,6 +31,11 @@ MOMENTS = {
     "inverse_gaussian": (RATE, RATE**3 / 4),
     "weibull": (RATE * special.gamma(5 / 3), RATE**2 * (special.gamma(7 / 3) - special.gamma(5 / 3) ** 2)),
     "beta": (SHARE, SHARE * (1 - SHARE) / 11),
+    "quasi_poisson": (RATE, 1.5 * RATE),
+    "quasi_binomial": (SHARE, SHARE * (1 - SHARE) * (1 + 4 / 11) / 5),
+    "zero_inflated_poisson": (0.7 * RATE * np.e, 0.7 * RATE * np.e * (1 + 0.3 * RATE * np.e)),
+    "ordinal": (ABOVE.sum(), ABOVE @ [1, 3, 5] - ABOVE.sum() ** 2),
+    "cox": stats.weibull_min(1.5, scale=RATE ** (-2 / 3)).stats(),
 }
 
 
@@ -42,7 +48,8 @@ def test_responses_have_their_familys_mean_and_variance(family):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_planted_features_stand_out(tmp_path, family):
     job = simulate(tmp_path, family=family, features=60)
-    assert yaml.safe_load(job.read_text())["responses"] == {"y": family}
+    response = {"family": "cox", "status": "event"} if family == "cox" else family
+    assert yaml.safe_load(job.read_text())["responses"] == {"y": response}
     x, y = zarr.open_group(tmp_path / "features.zarr")["X"][...], pd.read_parquet(tmp_path / "samples.parquet")["y"]
     y = np.choose(y, [0, 1, -1]) if family == "multinomial" else y
     z = np.corrcoef(y, x.T)[0, 1:] * np.sqrt(len(y))

@@ -15,7 +15,8 @@ from commands import SmallJob, command
 
 import dask_score
 from dask_score.cli.terminal import TerminalProgress
-from dask_score.engine import blocks, plan, prepare
+from dask_score.engine import blocks, plan
+from dask_score.engine.preparation import passes
 from dask_score.output import results
 from dask_score.output.parts import Parts
 from dask_score.storage import Location
@@ -27,7 +28,7 @@ SHAPES = {"tall": (2000, 4, (100, 4)), "wide": (60, 2000, (60, 50)), "both": (12
 def small_blocks(monkeypatch):
     monkeypatch.setattr(plan, "_TASK_NANOSECONDS", (1, 20e9))
     monkeypatch.setattr(plan, "_BLOCK_HEIGHT", 100)
-    monkeypatch.setattr(prepare, "_BLOCK_CELLS", 500)
+    monkeypatch.setattr(passes, "_BLOCK_CELLS", 500)
 
 
 @pytest.fixture
@@ -45,7 +46,7 @@ def count_blocks(monkeypatch, fail_at=None):
     seen, summarise = [], blocks.Block.summarise
 
     def counting(self, step):
-        if self.tiles is not None:
+        if self.has_features:
             if fail_at is not None and len(seen) >= fail_at:
                 raise OSError("the power failed")
             seen.append(step.label)
@@ -110,8 +111,8 @@ def test_the_out_of_core_lrt_gives_the_same_answers_and_skips_finished_blocks(tm
     monkeypatch.setattr(blocks.Block, "_read", recording)
     assert "held" not in command(capsys, "plan", job.path).out
     assert command(capsys, "run", job.path).status == 0
-    passes = np.bincount(reads) / 80
-    assert passes[0] > passes[2:].min() >= 1
+    times_read = np.bincount(reads) / 80
+    assert times_read[0] > times_read[2:].min() >= 1
     oracle.assert_same(job.results(), oracle.screen(job.X, job.samples.y, tests=["lrt", "saddlepoint"]))
 
 
@@ -246,15 +247,15 @@ def test_null_fits_resume_after_the_samples_are_cut_another_way(tmp_path, capsys
     job = SmallJob(tmp_path, *SHAPES["tall"])
     job.samples.to_parquet(tmp_path / "samples.parquet", row_group_size=170)
     job.write(covariates=["age"])
-    want, save = undisturbed(job, capsys), Parts.save
+    want, save = undisturbed(job, capsys), Parts.save_summary
 
-    def killed(self, name, value):
-        save(self, name, value)
+    def killed(self, name, *rest):
+        save(self, name, *rest)
         if name.startswith("null"):
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(Parts, "save", killed)
+        patch.setattr(Parts, "save_summary", killed)
         assert command(capsys, "run", job.path, "--set", "cluster.workers=1").status != 0
     # With less memory the samples are no longer held, and their blocks follow the row groups.
     monkeypatch.setattr("dask_score.runner._HELD_SAMPLE_BYTES", 0)
@@ -265,8 +266,8 @@ def test_null_fits_resume_after_the_samples_are_cut_another_way(tmp_path, capsys
 
 def test_a_newer_format_is_refused(job, capsys):
     command(capsys, "run", job.path)
-    (job.output / "run.json").write_text(json.dumps({**job.record(), "format_version": 2}))
-    (job.output / ".dask-score").write_text('{"format_version": 2}')
+    (job.output / "run.json").write_text(json.dumps({**job.record(), "format_version": 3}))
+    (job.output / ".dask-score").write_text('{"format_version": 3}')
     assert "Upgrade dask-score" in command(capsys, "run", job.path).err
     with pytest.raises(dask_score.InputError, match="Upgrade"):
         job.results()
@@ -281,7 +282,7 @@ def test_an_output_of_format_1_still_opens_whole(tmp_path, capsys):
     assert command(capsys, "report", tmp_path / "out").status == 0
     for folder in tmp_path.glob("*/parts/*"):
         parts = Parts(Location(str(folder)), pytest.fail)
-        loaded = [parts.load(file.name.removesuffix(".zip")) for file in folder.glob("*.zip")]
+        loaded = [parts.agreed(file.name.removesuffix(".zip")) for file in folder.glob("*.zip")]
         assert len(loaded) > 1 and None not in loaded
 
 

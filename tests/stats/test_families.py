@@ -1,5 +1,7 @@
 """Each family's derivatives, and each test's result, against independent answers."""
 
+from dataclasses import replace
+
 import numpy as np
 import oracle
 import pandas as pd
@@ -13,31 +15,42 @@ from dask_score.job import config
 from dask_score.simulate import draw_response
 from dask_score.stats.families import FAMILIES
 from dask_score.stats.fitting.likelihood import LikelihoodStep
-from dask_score.stats.model.design import Design
-from dask_score.stats.model.model import Model, Response
+from dask_score.stats.model.design import Covariate, Design, Mask
+from dask_score.stats.model.model import CodedResponse, Model
+from dask_score.stats.model.samples import Samples
 from dask_score.stats.steps import Band
 
 
 def test_the_job_file_offers_exactly_the_registered_families():
-    assert set(config.FamilyName.__args__) == set(FAMILIES) == set(oracle.FAMILIES)
+    assert (
+        set(config.FamilyName.__args__) == set(FAMILIES) == {*oracle.FAMILIES, "cox", "quasi_poisson", "quasi_binomial"}
+    )
 
 
-@pytest.mark.parametrize("family", oracle.FAMILIES)
-def test_gradient_and_curvature_are_the_derivatives_of_the_gain(family):
+@pytest.mark.parametrize("family", [*oracle.FAMILIES, "censored weibull", "censored exponential"])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_gradient_and_curvature_are_the_derivatives_of_the_gain(family, weighted):
+    censored, _, family = family.rpartition(" ")
     X, y, Z = oracle.study_data(family, rows=300)
-    predictors = 2 if family == "multinomial" else 1
-    y = np.unique(y, return_inverse=True)[1] if predictors > 1 else y
-    size = 4 * predictors + FAMILIES[family].shapes
-    design = Design((), ("a", "b"), np.zeros(2), np.eye(2))
-    model = Model(Response("y", family, predictors, 0.5), design, np.full(size - predictors, 0.1))
-    band = Band(0, len(y), lambda name: y.astype(float))
-    band.remember(("design", ()), lambda: np.ascontiguousarray(Z.T))
+    levels, codes = np.unique(y, return_inverse=True)
+    categorical = FAMILIES[family].categorical
+    columns = {"y": codes if categorical else y, "a": Z[:, 0], "b": Z[:, 1], "w": X[:, 1], "dead": X[:, 2] > 0}
+    design = Design(Mask(), (Covariate("a", "a"), Covariate("b", "b")), np.zeros(2), np.eye(2))
+    samples = Samples(design, status="dead" if censored else None)
+    if weighted:
+        samples = replace(samples, weight="w", offset=None if categorical else "b")
+    model = Model(CodedResponse("y", family, "y", len(levels) * categorical, 0.5), samples, np.zeros(0))
+    size = model.layout.testing(1).size
+    start = np.sort(np.random.default_rng(1).uniform(0.1, 0.9, size)) / 2
+    model = replace(model, parameters=start[model.layout.null])
+    band = Band(0, len(y), lambda name: columns[name].astype(float))
 
     # One "feature" for the point itself, and one for each move away from it.
     moves = 1e-5 * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
-    points = np.random.default_rng(1).uniform(0.1, 0.4, size) + moves
+    points = 1.2 * start + moves
     scaling = np.tile([5.0, 0.5, np.nan], (len(points), 1))
-    collector = LikelihoodStep("lrt", model, len(points), np.arange(len(points)), points, scaling, np.nan).start(band)
+    collector = LikelihoodStep("lrt", model, len(points), np.arange(len(points)), points, scaling, np.nan).collector()
+    collector.begin(band)
     collector.add(np.tile(X[:, :1], len(points)), 0)
     found = collector.summary()
     ahead, behind = slice(1, size + 1), slice(size + 1, None)

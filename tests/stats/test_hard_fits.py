@@ -183,6 +183,16 @@ def test_a_feature_that_the_covariates_explain_is_collinear(family):
     assert list(table.selected) == 2 * [False, False, False, True]
 
 
+@pytest.mark.parametrize("name", ["small", "a small"])  # also where it sorts first
+def test_a_level_of_a_covariate_without_events_is_left_out_with_a_warning(name):
+    X, y, _ = oracle.study_data("binomial")
+    site = np.where((y == 0) & (np.arange(len(y)) < 30), name, np.where(np.arange(len(y)) % 2, "east", "west"))
+    with pytest.warns(ScreeningWarning, match=f"left out the {(site == name).sum()} samples at 'site={name}'"):
+        table = dask_score.screen(X, y, tests=["score", "lrt"], covariates=pd.DataFrame({"site": site}))
+    rest = site != name
+    oracle.assert_same(table, screen(X[rest], y[rest], tests=["score", "lrt"], covariates=site[rest]))
+
+
 def test_a_redundant_or_separating_covariate_is_named():
     X, y, Z = oracle.study_data("binomial")
     frame = pd.DataFrame({"age": Z[:, 0], "weight": Z[:, 1]})
@@ -190,10 +200,6 @@ def test_a_redundant_or_separating_covariate_is_named():
         screen(X, y, covariates=frame.assign(months=12 * frame.age))
     with pytest.raises(InputError, match="Covariate 'leak' separates the response 'y'"):
         screen(X, y, covariates=frame.assign(leak=y + 0.1 * np.sin(np.arange(len(y)))))
-    site = np.where((y == 0) & (np.arange(len(y)) < 30), "small", np.where(np.arange(len(y)) % 2, "east", "west"))
-    for name in ("small", "a small"):  # also where it sorts first
-        with pytest.raises(InputError, match=f"Covariate 'site={name}' separates"):
-            screen(X, y, covariates=frame.assign(site=np.where(site == "small", name, site)))
     with pytest.raises(InputError, match="Covariate 'age'"):
         screen(X, 2 * Z[:, 0] + 1, "gaussian", covariates=frame)
 

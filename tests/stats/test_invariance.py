@@ -15,7 +15,8 @@ from oracle import assert_same, screen
 from scipy import sparse
 
 import dask_score
-from dask_score.engine import plan, prepare
+from dask_score.engine import plan
+from dask_score.engine.preparation import passes
 from dask_score.simulate import draw_response
 from dask_score.sources.memory import samples as memory_samples
 
@@ -57,7 +58,7 @@ def test_chunking(rows, columns, family, adjusted, missing):
     want = screen(X, *arguments, missing=missing)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(plan, "_TASK_NANOSECONDS", (1, 20e9))
-        patch.setattr(prepare, "_BLOCK_CELLS", 90)
+        patch.setattr(passes, "_BLOCK_CELLS", 90)
         assert_same(screen(da.from_array(X, chunks=(rows, columns)), *arguments, missing=missing), want, 1e-7)
 
 

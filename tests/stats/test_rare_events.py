@@ -91,8 +91,9 @@ def test_overdispersed_counts_as_poisson_are_warned_of():
 
 def test_few_samples_are_warned_of():
     X, y, _ = oracle.study_data("binomial", rows=40)
-    assert "too few" in cautions(X, y) and "lrt" in cautions(X, y)
-    assert cautions(X, y, tests="lrt") == ""
+    assert "too few" in cautions(X, y) and "pearson" in cautions(X, y)
+    assert "too few for the lrt" in cautions(X, y, tests="lrt")
+    assert cautions(X, y, tests="pearson") == ""
 
 
 @pytest.mark.parametrize("family", oracle.FAMILIES)

@@ -8,9 +8,9 @@ from scipy import optimize, special, stats
 import dask_score
 from dask_score.simulate import draw_response
 
-SHAPED = {"gaussian", "gamma", "negative_binomial", "inverse_gaussian", "weibull", "beta"}
+SHAPED = {"gaussian", "gamma", "negative_binomial", "inverse_gaussian", "weibull", "beta", "zero_inflated_poisson"}
 SCALAR_FAMILIES = sorted(SHAPED | {"binomial", "poisson", "truncated_poisson", "geometric", "exponential"})
-FAMILIES = [*SCALAR_FAMILIES, "multinomial"]
+FAMILIES = [*SCALAR_FAMILIES, "multinomial", "ordinal"]
 RESULTS = ["n", "statistic", "df", "df_resid", "estimate", "std_error", "neg_log10_p"]
 
 
@@ -45,6 +45,10 @@ def log_density(family, y, eta, shape):
         "truncated_poisson": lambda: stats.poisson.logpmf(y, mean) - np.log(-np.expm1(-mean)),
         "geometric": lambda: stats.nbinom.logpmf(y, 1, 1 / (1 + mean)),
         "negative_binomial": lambda: stats.nbinom.logpmf(y, 1 / value, 1 / (1 + value * mean)),
+        "zero_inflated_poisson": lambda: np.logaddexp(
+            np.where(y == 0, special.log_expit(shape), -np.inf),
+            special.log_expit(-shape) + stats.poisson.logpmf(y, mean),
+        ),
         "exponential": lambda: stats.expon.logpdf(y, scale=mean),
         "gamma": lambda: stats.gamma.logpdf(y, value, scale=mean / value),
         "inverse_gaussian": lambda: stats.invgauss.logpdf(y, mean / value, scale=value),
@@ -72,7 +76,14 @@ def fit(family, y, design):
 
 def _outcomes(family, eta, shape):
     """A grid of responses (grid × samples) and its probabilities, over which expectations are sums."""
-    if family in ("binomial", "poisson", "truncated_poisson", "geometric", "negative_binomial"):
+    if family in (
+        "binomial",
+        "poisson",
+        "truncated_poisson",
+        "geometric",
+        "negative_binomial",
+        "zero_inflated_poisson",
+    ):
         y = np.arange(int(family == "truncated_poisson"), 2 if family == "binomial" else 500)[:, None] + 0 * eta
         return y, np.exp(log_density(family, y, eta, shape))
     width = 0.05

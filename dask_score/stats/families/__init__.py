@@ -1,6 +1,6 @@
 """The registry of families."""
 
-from dask_score.stats.families import categorical, continuous, counts
+from dask_score.stats.families import categorical, continuous, counts, ordinal, survival
 from dask_score.stats.families.base import Family
 
 FAMILIES: dict[str, Family] = {
@@ -16,6 +16,24 @@ FAMILIES: dict[str, Family] = {
     "inverse_gaussian": continuous.InverseGaussian(),
     "weibull": continuous.Weibull(),
     "beta": continuous.Beta(),
+    "quasi_poisson": counts.QuasiPoisson(),
+    "quasi_binomial": categorical.QuasiBinomial(),
+    "zero_inflated_poisson": counts.ZeroInflatedPoisson(),
+    "ordinal": ordinal.Ordinal(),
+    "cox": survival.Cox(),
 }
 
-__all__ = ["FAMILIES", "Family"]
+# The form that a family takes when its response has a second column.
+_VARIANTS: dict[tuple[str, str], Family] = {
+    ("binomial", "trials"): categorical.Shares(),
+    ("exponential", "status"): survival.CensoredExponential(),
+    ("weibull", "status"): survival.CensoredWeibull(),
+}
+
+
+def family_named(name: str, second_column: str | None = None) -> Family:
+    """`second_column` is "trials" or "status", if the response has one."""
+    return _VARIANTS.get((name, second_column or ""), FAMILIES[name])
+
+
+__all__ = ["FAMILIES", "Family", "family_named"]

@@ -3,27 +3,43 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 
-from dask_score.stats.families.base import Derivatives, Family, Information, orthogonal, shapeless
+from dask_score.stats.families.base import Derivatives, Description, Family, Information, orthogonal, shapeless
 from dask_score.stats.kernels.compiled import inline
-from dask_score.stats.kernels.vector_math import exp, exp_and_expm1, log1p, log1p_ratio, logistic, stirling_remainder
+from dask_score.stats.kernels.vector_math import (
+    exp,
+    exp_and_expm1,
+    log,
+    log1p,
+    log1p_ratio,
+    logistic,
+    stirling_remainder,
+)
 
 _LARGEST_COUNT = 1e9  # beyond it, terms of size y log y leave Λ fewer than four decimals
 
 
 class Counts(Family):
-    lowest, counts, domain = 0.0, True, "whole numbers from 0"
-    alternative = "negative_binomial"
+    lowest = 0.0
+    takes_lowest = True
+    counts = True
+    domain = "whole numbers from 0"
+    ratio = "rate ratio"
+    alternative: ClassVar[str | None] = "negative_binomial"
 
 
 class Poisson(Counts):
-    def terms(self, y: np.ndarray, predictors: int) -> list[np.ndarray]:
+    """ℓ = yη − e^η."""
+
+    def statistics(self, y: np.ndarray, predictors: int) -> list[np.ndarray]:
         return [y, np.log(np.maximum(y, 1.0))]
 
     def pool(self, means: np.ndarray) -> np.ndarray:
-        return np.array(self.terms(means[0], 1))
+        return np.array(self.statistics(means[0], 1))
 
     def cumulants(self, eta: np.ndarray) -> list[np.ndarray]:
         return [np.exp(eta)] * 6
@@ -42,6 +58,64 @@ class Poisson(Counts):
         return orthogonal(exp(eta))
 
 
+class QuasiPoisson(Poisson):
+    """Poisson's score for any y ≥ 0. Its tests are always robust."""
+
+    counts = False
+    domain = "numbers from 0"
+
+
+class ZeroInflatedPoisson(Counts):
+    """A share π of samples is 0, and the rest are Poisson. π is fitted as it is, so that it can reach 0."""
+
+    highest = _LARGEST_COUNT
+    domain = "whole numbers from 0, below 10⁹"
+    shape_name = "extra_zeros"
+    shape_floor = 0.0
+    has_sufficient_means = False
+
+    def start(self, response: Description) -> Sequence[float]:
+        mean, variance = response.mean[0], response.variance[0]
+        rate = mean + max(variance / mean - 1, 0.0)
+        return [math.log(rate), min(1 - mean / rate, 0.5)]
+
+    def named_shapes(self, shapes: np.ndarray, level_names: Sequence[str]) -> dict[str, float]:
+        return {"extra_zeros": float(shapes[0])}
+
+    @staticmethod
+    @inline
+    def row(y: float, _: float, eta: float, share: float) -> Derivatives:
+        rate = exp(eta)
+        poisson_zero, excess = exp_and_expm1(-rate)
+        rest = 1.0 - share if share < 1.0 else np.nan
+        zero = share + rest * poisson_zero
+        from_poisson = rest * poisson_zero / zero  # the chance that a zero is no extra one
+        at_zero = Derivatives(
+            log(zero),
+            -rate * from_poisson,
+            rate * from_poisson * (1.0 - rate * share / zero),
+            -excess / zero,
+            -rate * (poisson_zero / zero) / zero,
+            (excess / zero) * (excess / zero),
+        )
+        above = Derivatives(log1p(-share) + y * eta - rate, y - rate, rate, -1.0 / rest, 0.0, 1.0 / (rest * rest))
+        return at_zero if y == 0.0 else above
+
+    @staticmethod
+    @inline
+    def information(eta: float, share: float) -> Information:
+        rate = exp(eta)
+        poisson_zero, excess = exp_and_expm1(-rate)
+        zero = share + (1.0 - share) * poisson_zero
+        inside = Information(
+            rate * (1.0 - share) * (1.0 - rate * poisson_zero * share / zero),
+            -rate * poisson_zero / zero,
+            excess * excess / zero - excess / (1.0 - share),
+        )
+        # At its bound the share is no free parameter, and the model is Poisson's.
+        return inside if share > 0.0 else orthogonal(rate)
+
+
 @inline
 def _truncation(rate: float) -> float:
     """1 − λ/(e^λ − 1), by its series where that would cancel."""
@@ -53,11 +127,15 @@ def _truncation(rate: float) -> float:
 
 
 class TruncatedPoisson(Counts):
-    lowest, highest, domain = 1.0, _LARGEST_COUNT, "whole numbers from 1, below 10⁹"
+    """With λ = e^η, ℓ = yη − log(e^λ − 1)."""
+
+    lowest = 1.0
+    highest = _LARGEST_COUNT
+    domain = "whole numbers from 1, below 10⁹"
     alternative = "negative_binomial on the count minus 1"
 
-    def start(self, mean: np.ndarray, variance: np.ndarray) -> list[float]:
-        return [math.log(min(mean[0], 2 * (mean[0] - 1)))]
+    def start(self, response: Description) -> Sequence[float]:
+        return [math.log(min(response.mean[0], 2 * (response.mean[0] - 1)))]
 
     @staticmethod
     @inline
@@ -76,6 +154,8 @@ class TruncatedPoisson(Counts):
 
 
 class Geometric(Counts):
+    """ℓ = yη − (y + 1) log(1 + e^η)."""
+
     @staticmethod
     @inline
     def row(y: float, _: float, eta: float, shape: float) -> Derivatives:
@@ -91,15 +171,19 @@ class Geometric(Counts):
 class NegativeBinomial(Counts):
     """Variance μ + αμ². It is fitted in α itself, so that the Poisson limit α = 0 is a point like any other."""
 
-    shape_name, shape_floor, poolable = "alpha", 0.0, False
-    highest, domain = _LARGEST_COUNT, "whole numbers from 0, below 10⁹"
-    alternative = "gaussian on log(1 + count)"
+    highest = _LARGEST_COUNT
+    domain = "whole numbers from 0, below 10⁹"
+    shape_name = "alpha"
+    shape_floor = 0.0
+    has_sufficient_means = False
+    alternative = None
 
-    def start(self, mean: np.ndarray, variance: np.ndarray) -> list[float]:
-        return [math.log(mean[0]), max(0.0, (variance[0] - mean[0]) / mean[0] ** 2)]
+    def start(self, response: Description) -> Sequence[float]:
+        mean, variance = response.mean[0], response.variance[0]
+        return [math.log(mean), max(0.0, (variance - mean) / mean**2)]
 
-    def shape_value(self, shape: float) -> float:
-        return shape
+    def named_shapes(self, shapes: np.ndarray, level_names: Sequence[str]) -> dict[str, float]:
+        return {"alpha": float(shapes[0])}
 
     @staticmethod
     @inline
@@ -118,7 +202,7 @@ class NegativeBinomial(Counts):
         damp = 1.0 / (1.0 + alpha * mean)
         ratio, slope, bend = log1p_ratio(alpha * mean)
         weight = mean * damp
-        return (
+        return Derivatives(
             rising + y * eta - (1.0 + alpha * y) * mean * ratio,
             (y - mean) * damp,
             (1.0 + alpha * y) * weight * damp,

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from dask_score.stats.fitting.likelihood import Curvature
+from dask_score.stats.fitting.curvature import Curvature
 from dask_score.stats.fitting.newton import Objective
 from dask_score.stats.methods.score import Score
 from dask_score.stats.model.model import NullModel
@@ -28,12 +28,12 @@ _MARGIN = 1.1  # so weak a feature's fit lies far closer than this to its one-st
 
 def applies(model: NullModel) -> bool:
     canonical = model.family.cumulants(model.parameters[:1]) is not None
-    return canonical and not model.design.width and model.count >= _FEWEST_SAMPLES
+    return canonical and model.samples_are_alike and model.count >= _FEWEST_SAMPLES
 
 
 def is_exact(score: Score) -> np.ndarray:
     """Which features have a negligible remainder all around their fits."""
-    slope, used = _MARGIN * np.abs(score.step[:, -1]), score.view.used
+    slope, used = _MARGIN * np.abs(score.slope), score.view.used
     # The intercept moves by about half the square of the slope. Minkowski's inequality then bounds (Σδ⁸)^⅛.
     norm = slope**2 * used ** (1 / ORDER) + slope * score.view.higher[-1] ** (1 / ORDER)
     remainder = 4.25 * np.exp(norm) * score.information / used * norm**ORDER / math.factorial(ORDER)
@@ -46,7 +46,7 @@ class Expansion(Objective):
         self.moments = np.vstack([used, np.zeros(len(used)), used, score.view.higher[:, columns]])
         self.intercept, self.null_gain = score.null[columns, 0], score.null_gain[columns]
         self.cumulants = np.array(score.model.family.cumulants(self.intercept))
-        self.score = score.step[columns, -1] * score.information[columns]
+        self.score = score.slope[columns] * score.information[columns]
 
     def evaluate(self, rows: np.ndarray, parameters: np.ndarray) -> Program[Curvature]:
         yield from ()

@@ -1,66 +1,67 @@
-"""An IRLS pass: the gain in log-likelihood, its gradient and its curvature, for many features at once."""
+"""An IRLS pass: the `Curvature` of many numeric features at once, by the compiled loop."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_score.stats.families.base import BATCH, STRIDE
+from dask_score.stats.fitting.curvature import Curvature
+from dask_score.stats.kernels.batches import BATCH, STRIDE, batch_slots
 from dask_score.stats.kernels.compiled import has_contiguous_rows
-from dask_score.stats.kernels.likelihood_sums import accumulate, copy_into, evaluate_rows, transpose_into
+from dask_score.stats.kernels.likelihood_sums import (
+    RUN_LENGTH,
+    RUN_SAMPLES,
+    RUN_VALUES,
+    accumulate,
+    copy_into,
+    evaluate_rows,
+    transpose_into,
+)
 from dask_score.stats.model.model import Model
-from dask_score.stats.steps import Band, Collector, SampleStep
-from dask_score.stats.tiles import PANEL_CELLS, code_as, dense_pieces, is_sparse, numeric
-
-
-@dataclass(frozen=True)
-class Curvature:
-    """One row for each feature. `gain` is ℓ less its value under the null model."""
-
-    gain: np.ndarray
-    gradient: np.ndarray  # × parameters
-    matrix: np.ndarray  # × parameters × parameters: minus the Hessian
-    quartic: np.ndarray  # × predictors: Σ|w|x⁴, which says how far a change of slope reaches
-
-    def merge(self, later: Curvature) -> Curvature:
-        return Curvature(
-            self.gain + later.gain,
-            self.gradient + later.gradient,
-            self.matrix + later.matrix,
-            self.quartic + later.quartic,
-        )
-
-    def take(self, rows: np.ndarray) -> Curvature:
-        return Curvature(self.gain[rows], self.gradient[rows], self.matrix[rows], self.quartic[rows])
-
-    def without_slopes(self) -> Curvature:
-        size = self.gradient.shape[1] - self.quartic.shape[1]
-        return Curvature(self.gain, self.gradient[:, :size], self.matrix[:, :size, :size], self.quartic[:, :0])
+from dask_score.stats.model.parameters import ParameterLayout
+from dask_score.stats.steps import Band, Collector, SampleStep, Step, marks
+from dask_score.stats.tiles import PANEL_CELLS, TileValues, code_as, dense_pieces, is_sparse, numeric, within
 
 
 @cache
-def _filled_entries(predictors: int, width: int, shapes: int) -> np.ndarray:
-    """For each entry of the curvature, the flat index of the equal entry that the kernel fills."""
-    shape = predictors * width
-    size = shape + shapes + predictors
-    index = np.arange(size)
-    predictor = np.where(index < shape, index // width, np.maximum(index - shape - shapes, 0))
-    regressor = np.where(index < shape, index % width, width)
+def _filled_entries(layout: ParameterLayout) -> np.ndarray:
+    """For each entry of H, the flat index of the equal entry that the kernel fills."""
+    index, width, size = np.arange(layout.size), layout.regressors, layout.size
+    is_coefficient = index < layout.coefficients.stop
+    predictor = np.where(is_coefficient, index // width, np.maximum(index - layout.null_size, 0))
+    regressor = np.where(is_coefficient, index % width, width)
 
     def position(choose: Any) -> np.ndarray:
         a, c = choose.outer(predictor, predictor), choose.outer(regressor, regressor)
-        return np.where(c < width, a * width + c, shape + shapes + a)
+        return np.where(c < width, a * width + c, layout.null_size + a)
 
     entries = position(np.maximum) * size + position(np.minimum)
-    if shapes:
+    for shape in index[layout.shapes]:
         entries[shape, :] = entries[:, shape] = shape * size + index
     return entries
 
 
-class _Sums:
+class _SampleArrays(NamedTuple):
+    """What the kernel needs of each sample."""
+
+    statistics: np.ndarray
+    covariates: np.ndarray
+    offsets: np.ndarray
+    weights: np.ndarray
+    baseline: np.ndarray
+
+    @classmethod
+    def alike(cls, statistics: np.ndarray, baseline: np.ndarray) -> _SampleArrays:
+        """Of samples without covariates, offsets or weights."""
+        none = np.empty((0, len(baseline)))
+        return cls(statistics, none, none, np.empty(0), baseline)
+
+
+class _Totals:
     """The arrays that the kernel adds to, and the arguments that do not change from call to call."""
 
     def __init__(self, model: Model, parameters: np.ndarray, scaling: np.ndarray, code: float, expected: bool) -> None:
@@ -68,72 +69,76 @@ class _Sums:
         features, size = parameters.shape
         self.out = tuple(np.zeros((features, *tail)) for tail in ((), (size,), (size * size,), (model.predictors,)))
 
+    @classmethod
+    def of_null_models(cls, model: Model, parameters: np.ndarray, expected: bool) -> _Totals:
+        with_slopes = model.layout.testing(1).with_zero_slopes(parameters)
+        return cls(model, with_slopes, np.zeros((len(parameters), 3)), np.nan, expected)
+
     def add(
-        self, part: slice, values: np.ndarray, runs: np.ndarray, samples: tuple[Any, ...], copies: Any = None
+        self,
+        part: slice,
+        values: np.ndarray,
+        runs: np.ndarray,
+        samples: _SampleArrays,
+        copies: np.ndarray | None = None,
     ) -> None:
-        """`samples` holds the terms, the covariates and the baseline."""
         copies = np.ones(len(runs)) if copies is None else copies
-        fixed = (
-            self.scaling[part],
-            self.code,
-            self.parameters[part],
-            *samples,
-            self.model.callback,
-            int(self.expected),
-        )
-        accumulate(values, runs, copies, *fixed, *(array[part] for array in self.out))
+        features = self.scaling[part], self.code, self.parameters[part]
+        family = self.model.callback, int(self.expected)
+        accumulate(values, runs, copies, *features, *samples, *family, *(array[part] for array in self.out))
 
-    def add_pooled(self, part: slice, term_means: np.ndarray, counts: np.ndarray) -> None:
-        """Add, for each feature, `counts` samples at which it is zero."""
-        terms = np.ascontiguousarray(self.model.family.pool(term_means))
-        design, baseline = np.empty((0, len(counts))), np.empty((1, len(counts)))
-        evaluate_rows(terms, design, self.model.parameters, self.model.callback, 0, baseline)
+    def add_pooled(self, part: slice, means: np.ndarray, counts: np.ndarray) -> None:
+        """Add, for each feature, `counts` samples at which it is zero, and whose statistics have these means."""
+        model, baseline = self.model, np.empty((1, len(counts)))
+        samples = _SampleArrays.alike(np.ascontiguousarray(model.family.pool(means)), baseline[0])
+        slot = batch_slots(model.predictors, model.layout.shape_count).value
+        given = samples.statistics, samples.covariates, samples.offsets, samples.weights
+        evaluate_rows(*given, model.parameters, model.callback, 0, slot, baseline)
         runs = _runs(0, np.arange(len(counts)), counts > 0)
-        self.add(part, np.zeros(1), runs, (terms, design, baseline[0]), np.ascontiguousarray(counts, dtype=float))
+        self.add(part, np.zeros(1), runs, samples, np.ascontiguousarray(counts, dtype=float))
 
-    def summary(self) -> Curvature:
+    def curvature(self) -> Curvature:
         gain, gradient, flat, quartic = self.out
-        entries = _filled_entries(self.model.predictors, self.model.design.width + 1, self.model.family.shapes)
-        return Curvature(gain, gradient, flat.take(entries, axis=1), quartic)
+        return Curvature(gain, gradient, flat.take(_filled_entries(self.model.layout.testing(1)), axis=1), quartic)
 
 
 def _runs(value_starts: Any, sample_starts: Any, lengths: Any) -> np.ndarray:
     runs = np.empty((max(np.size(value_starts), np.size(sample_starts)), 3), dtype=np.int64)
-    runs[:, 0], runs[:, 1], runs[:, 2] = value_starts, sample_starts, lengths
+    runs[:, RUN_VALUES], runs[:, RUN_SAMPLES], runs[:, RUN_LENGTH] = value_starts, sample_starts, lengths
     return runs
 
 
-def _null_sums(model: Model, parameters: np.ndarray, expected: bool) -> _Sums:
-    with_slopes = np.hstack([parameters, np.zeros((len(parameters), model.predictors))])
-    return _Sums(model, with_slopes, np.zeros((len(parameters), 3)), np.nan, expected)
-
-
 def pooled_curvature(
-    model: Model, parameters: np.ndarray, term_means: np.ndarray, counts: np.ndarray, expected: bool = False
+    model: Model, parameters: np.ndarray, means: np.ndarray, counts: np.ndarray, expected: bool = False
 ) -> Curvature:
-    """The curvature of null models (one a row) without a pass over the data, where the model is poolable."""
-    sums = _null_sums(model, parameters, expected)
-    sums.add_pooled(slice(None), term_means, counts)
-    return sums.summary().without_slopes()
+    """Of null models, one a row, from the counts and the mean statistics (statistics × models) where those suffice."""
+    totals = _Totals.of_null_models(model, parameters, expected)
+    totals.add_pooled(slice(None), means, counts)
+    return totals.curvature().without_slopes()
 
 
 @dataclass(frozen=True)
-class NullStep(SampleStep):
-    """The curvature of one null model; its gain is the log-likelihood itself."""
+class NullStep(SampleStep[Curvature]):
+    """The curvature of the null model at these parameters, one a row. The gain is the log-likelihood itself."""
 
     model: Model
+    parameters: np.ndarray
     expected: bool = False
 
+    @property
+    def identity(self) -> Sequence[object]:
+        return "null curvature", self.model.identity, self.parameters, self.expected
+
     def summarise(self, band: Band) -> Curvature:
-        model = self.model
-        sums = _null_sums(model, model.parameters[None], self.expected)
-        zeros = band.remember(("zeros", model.design.required), lambda: np.where(model.design.used(band), 0.0, np.nan))
-        sums.add(slice(None), zeros, _runs(0, 0, band.count), (model.terms(band), model.design.matrix(band), zeros))
-        return sums.summary().without_slopes()
+        model, totals = self.model, _Totals.of_null_models(self.model, self.parameters, self.expected)
+        zeros = band.remember(("zeros", model.mask), lambda: np.where(model.mask.used(band), 0.0, np.nan))
+        runs = _runs(np.zeros(len(self.parameters)), 0, band.count)
+        totals.add(slice(None), zeros, runs, _SampleArrays(*model.kernel_arguments(band), zeros))
+        return totals.curvature().without_slopes()
 
 
 @dataclass(frozen=True)
-class LikelihoodStep:
+class LikelihoodStep(Step[Curvature]):
     """The curvature of each active feature's model at its own parameters."""
 
     label: str
@@ -147,36 +152,51 @@ class LikelihoodStep:
 
     @property
     def wanted(self) -> np.ndarray:
-        wanted = np.zeros(self.strip_width, dtype=bool)
-        wanted[self.active] = True
-        return wanted
+        return marks(self.strip_width, self.active)
 
-    def start(self, band: Band) -> Collector:
-        return _LikelihoodCollector(self, band)
+    @property
+    def identity(self) -> Sequence[object]:
+        return "curvature", self.model.identity, self.active, self.parameters, self.scaling, self.expected
+
+    def collector(self) -> Collector[Curvature]:
+        return _LikelihoodCollector(self)
+
+    @staticmethod
+    def floats_for_each_feature(model: Model) -> int:
+        """H as the kernel fills it, made whole, merged and solved; and the solver's vectors."""
+        size = model.layout.testing(1).size
+        return 5 * size**2 + 8 * size + 20
+
+    @staticmethod
+    def nanoseconds_for_each_cell(model: Model) -> float:
+        """Roughly, for a whole fit."""
+        return 10 + 20 * model.layout.shape_count + model.layout.testing(1).size ** 2 / 2
 
 
-class _LikelihoodCollector:
-    def __init__(self, step: LikelihoodStep, band: Band) -> None:
+class _LikelihoodCollector(Collector[Curvature]):
+    def __init__(self, step: LikelihoodStep) -> None:
         self.step = step
-        self.sums = _Sums(step.model, step.parameters, step.scaling, step.code, step.expected)
-        self.samples = (step.model.terms(band), step.model.design.matrix(band), step.model.baseline(band))
+        self.totals = _Totals(step.model, step.parameters, step.scaling, step.code, step.expected)
+
+    def begin(self, band: Band) -> None:
+        self.samples = _SampleArrays(*self.step.model.kernel_arguments(band), self.step.model.baseline(band))
 
     def summary(self) -> Curvature:
-        return self.sums.summary()
+        return self.totals.curvature()
 
-    def add(self, values: Any, offset: int) -> None:
-        first, last = np.searchsorted(self.step.active, [offset, offset + values.shape[1]])
-        columns = self.step.active[first:last] - offset
-        if not len(columns):
+    def add(self, values: TileValues, offset: int) -> None:
+        own = within(self.step.active, offset, values)
+        if not own:
             return
-        self.sums.code = code_as(values.dtype, self.step.code)
+        columns = self.step.active[own.start : own.stop] - offset
+        self.totals.code = code_as(values.dtype, self.step.code)
         if not is_sparse(values):
-            self._add_dense(numeric(values), columns, first)
-        elif self.step.model.poolable and self.step.code != 0:
-            self._add_sparse(values.tocsc()[:, columns], slice(first, last))
+            self._add_dense(numeric(values), columns, own.start)
+        elif self.step.model.has_sufficient_means and self.step.code != 0:
+            self._add_sparse(values.tocsc()[:, columns], slice(own.start, own.stop))
         else:
             for start, dense in dense_pieces(values, columns):
-                self._add_dense(numeric(dense), np.arange(dense.shape[1]), first + start)
+                self._add_dense(numeric(dense), np.arange(dense.shape[1]), own.start + start)
 
     def _add_dense(self, values: np.ndarray, columns: np.ndarray, first: int) -> None:
         """Go through the tile in panels that stay in cache, each laid out feature by feature."""
@@ -185,29 +205,29 @@ class _LikelihoodCollector:
         height = min(len(values), max(BATCH, PANEL_CELLS // len(columns) // BATCH * BATCH) if by_rows else 8 * BATCH)
         width = min(len(columns), PANEL_CELLS // height)
         stride = height + STRIDE - BATCH
-        panel = np.empty(width * stride)
+        flat = np.empty(width * stride)
         for start in range(0, len(columns), width):
             chosen = columns[start : start + width]
-            lines = panel[: len(chosen) * stride].reshape(len(chosen), stride)
+            panel = flat[: len(chosen) * stride].reshape(len(chosen), stride)
             runs = _runs(np.arange(len(chosen)) * stride, 0, 0)
             for row in range(0, len(values), height):
                 piece = values[row : row + height]
                 if by_rows:
-                    transpose_into(piece, chosen, lines)
+                    transpose_into(piece, chosen, panel)
                 else:
-                    copy_into(piece.T, chosen, lines)
-                runs[:, 1:] = row, len(piece)
-                self.sums.add(slice(first + start, first + start + len(chosen)), panel, runs, self.samples)
+                    copy_into(piece.T, chosen, panel)
+                runs[:, RUN_SAMPLES], runs[:, RUN_LENGTH] = row, len(piece)
+                self.totals.add(slice(first + start, first + start + len(chosen)), flat, runs, self.samples)
 
     def _add_sparse(self, matrix: Any, part: slice) -> None:
         """The stored values one by one, and each feature's zeros as one pooled sample."""
-        terms, _, baseline = self.samples
+        statistics, baseline = self.samples.statistics, self.samples.baseline
         starts, rows = matrix.indptr[:-1], matrix.indices
-        stored = (terms.take(rows, axis=1), np.empty((0, len(rows))), baseline[rows])
-        self.sums.add(part, matrix.data.astype(float), _runs(starts, starts, np.diff(matrix.indptr)), stored)
+        stored = _SampleArrays.alike(statistics.take(rows, axis=1), baseline[rows])
+        self.totals.add(part, matrix.data.astype(float), _runs(starts, starts, np.diff(matrix.indptr)), stored)
 
         used = ~np.isnan(baseline)
-        lines = np.vstack([used, terms * used])
+        vectors = np.vstack([used, statistics * used])
         pattern = type(matrix)((np.ones(len(rows)), rows, matrix.indptr), shape=matrix.shape)
-        at_zero = lines.sum(axis=1)[:, None] - (pattern.T @ lines.T).T
-        self.sums.add_pooled(part, at_zero[1:] / np.maximum(at_zero[0], 1), at_zero[0])
+        counts, *sums = vectors.sum(axis=1)[:, None] - (pattern.T @ vectors.T).T
+        self.totals.add_pooled(part, np.array(sums) / np.maximum(counts, 1), counts)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
-from dask_score.stats.fitting.likelihood import Curvature
-from dask_score.stats.kernels.compiled import kernel
+from dask_score.stats.fitting.curvature import Curvature
+from dask_score.stats.kernels.elimination import Direction
 from dask_score.stats.steps import Program
 
 MAX_PASSES = 200
@@ -16,6 +17,8 @@ MAX_PASSES = 200
 _PLATEAU = 1e-13
 # Below this one, rounding in ℓ may hide a step's gain, so the gradient judges the step.
 _NEARLY_THERE = 1e-2
+# A step that still moves η this far, at the samples that carry its curvature, is on its way to infinity.
+DIVERGING_REACH = 0.05
 
 
 class Ending(IntEnum):
@@ -25,65 +28,20 @@ class Ending(IntEnum):
     FAILED = 3
 
 
-@dataclass(frozen=True)
-class Direction:
-    step: np.ndarray
-    pivots: np.ndarray  # each parameter's curvature given those before it; 0 where they explain it
-    gains: np.ndarray  # each parameter's share of the decrement g′H⁻¹g
-
-
-@kernel("step", "pivots", "gains")
-def _eliminate(
-    matrix: np.ndarray,
-    gradient: np.ndarray,
-    tolerance: float,
-    least: float,
-    step: np.ndarray,
-    pivots: np.ndarray,
-    gains: np.ndarray,
-) -> None:
-    size = gradient.shape[1]
-    lower, divisors = np.zeros((size, size)), np.zeros(size)
-    for j in range(len(gradient)):
-        for a in range(size):
-            pivot, rest = matrix[j, a, a], gradient[j, a]
-            for b in range(a):
-                entry = matrix[j, a, b]
-                for c in range(b):
-                    entry -= lower[a, c] * lower[b, c] * divisors[c]
-                lower[a, b] = entry / divisors[b] if pivots[j, b] != 0.0 else 0.0
-                pivot -= lower[a, b] * entry
-                rest -= lower[a, b] * step[j, b]
-            floor = max(tolerance * abs(matrix[j, a, a]), least)
-            # Where ℓ is not concave, the pivot's size still gives a step uphill. Where it is flat, only a real
-            # gradient gives a step, which is then long and is cut back by the line search.
-            divisors[a] = max(abs(pivot), floor)
-            pivots[j, a] = pivot if abs(pivot) > floor else 0.0
-            is_real = rest * rest / floor > 1e-15 + 100 * tolerance * abs(matrix[j, 0, 0])
-            step[j, a] = rest if abs(pivot) > floor or is_real else 0.0
-            gains[j, a] = step[j, a] * step[j, a] / divisors[a]
-        for a in range(size - 1, -1, -1):
-            step[j, a] /= divisors[a]
-            for b in range(a + 1, size):
-                step[j, a] -= lower[b, a] * step[j, b]
-
-
-def direction(matrix: np.ndarray, gradient: np.ndarray, tolerance: float = 1e-12, least: float = 1e-200) -> Direction:
-    """Solve each H s = g by LDL′. A pivot counts as zero below `tolerance` of its diagonal entry, or below `least`."""
-    out = [np.empty(gradient.shape) for _ in range(3)]
-    _eliminate(np.ascontiguousarray(matrix), np.ascontiguousarray(gradient), tolerance, float(least), *out)
-    return Direction(*out)
+class Floor(NamedTuple):
+    parameter: int
+    bound: float
 
 
 class Objective:
     """Functions to maximise, one for each row of the parameters. Slopes, if any, are the last parameters."""
 
-    floor: tuple[int, float] | None = None  # a parameter that is bounded below, and its bound
+    floor: Floor | None = None
 
     def evaluate(self, rows: np.ndarray, parameters: np.ndarray) -> Program[Curvature]:
         raise NotImplementedError
 
-    def rebase(self, rows: np.ndarray, curvature: Curvature, *vectors: np.ndarray) -> None:
+    def recentre(self, rows: np.ndarray, curvature: Curvature, *vectors: np.ndarray) -> None:
         """Move to better-conditioned coordinates, and restate the vectors in them."""
 
 
@@ -92,9 +50,9 @@ class Fit:
     ending: np.ndarray
     parameters: np.ndarray
     gain: np.ndarray
-    information: np.ndarray  # observed, about the last parameter
-    course: np.ndarray  # the last step before ℓ went flat: where a diverging fit was heading
-    runaways: np.ndarray  # how many of its slopes have no finite estimate
+    information: np.ndarray  # observed, about the last parameter given the others
+    direction: np.ndarray  # the last step before ℓ went flat: where a diverging fit was heading
+    infinite_slopes: np.ndarray  # how many of its slopes have no finite estimate
 
 
 class Search:
@@ -108,8 +66,9 @@ class Search:
         self.radius = np.full(count, np.inf)  # limits a change of slope, once a longer one has failed
         self.was_flat = np.zeros(count, dtype=bool)
         self.ending = np.full(count, Ending.FAILED, dtype=np.int8)
-        self.information, self.course = np.full(count, np.nan), np.zeros(point.shape)
-        self.runaways = np.zeros(count, dtype=int)
+        self.information = np.full(count, np.nan)
+        self.direction = np.zeros(point.shape)
+        self.infinite_slopes = np.zeros(count, dtype=int)
 
     @classmethod
     def at(cls, point: np.ndarray) -> Search:
@@ -132,8 +91,8 @@ class Search:
         tolerance: float,
     ) -> np.ndarray:
         """Take the better points, and work out the steps from them. Returns the rows that go on."""
-        newton, room = _next_direction(objective, point, found)
-        step, decrement, slopes = newton.step, np.einsum("ij->i", newton.gains), found.quartic.shape[1]
+        newton, room = _next_direction(objective.floor, point, found)
+        step, decrement, slopes = newton.step, np.einsum("ij->i", newton.gains), found.slope_count
         first_slope = point.shape[1] - slopes
         pivots = newton.pivots[:, first_slope:]
         flat = _largest((pivots if slopes else newton.pivots) == 0) > 0
@@ -147,14 +106,19 @@ class Search:
         converged = at_peak & ~flat & (movement < tolerance) & (decrement < small)
         # Flatness may be rounding, which new coordinates cure, so it has to show twice.
         plateau = ~converged & at_peak & (decrement < _PLATEAU) & (~flat | self.was_flat[rows])
-        runaways = ((pivots == 0) | (reaches > 0.05)).sum(axis=1) if slopes else flat | (movement > 1e-5)
+        infinite = ((pivots == 0) | (reaches > DIVERGING_REACH)).sum(axis=1) if slopes else flat | (movement > 1e-5)
         self.ending[rows[converged | plateau]] = Ending.CONVERGED
-        self.ending[rows[plateau & (runaways > 0)]] = Ending.DIVERGED
+        self.ending[rows[plateau & (infinite > 0)]] = Ending.DIVERGED
 
-        objective.rebase(rows, found, point, step)
-        self.point[rows], self.gain[rows], self.step[rows], self.decrement[rows] = point, found.gain, step, decrement
-        self.information[rows], self.was_flat[rows], self.runaways[rows] = newton.pivots[:, -1], flat, runaways
-        self.course[rows[~flat]] = step[~flat]
+        objective.recentre(rows, found, point, step)
+        self.point[rows] = point
+        self.gain[rows] = found.gain
+        self.step[rows] = step
+        self.decrement[rows] = decrement
+        self.information[rows] = newton.pivots[:, -1]
+        self.was_flat[rows] = flat
+        self.infinite_slopes[rows] = infinite
+        self.direction[rows[~flat]] = step[~flat]
 
         # On the way to a limit each Newton step gains the same share of what is left, so longer ones get there sooner.
         length = np.minimum(room, np.where((reach > 0.3) & (decrement < _NEARLY_THERE) & rising, 3.0, 1.0))
@@ -173,27 +137,32 @@ def maximise(objective: Objective, search: Search, tolerance: float, ceiling: np
     for _ in range(MAX_PASSES):
         if not len(active):
             break
-        trial = _bounded(objective, search.point[active] + search.length[active, None] * search.step[active])
+        trial = _bounded(objective.floor, search.point[active] + search.length[active, None] * search.step[active])
         found = yield from objective.evaluate(active, trial)
         rise = np.einsum("ij,ij->i", found.gradient, search.step[active])
         better = _is_better(found, rise, search.gain[active], search.decrement[active])
         worse = active[:0]
         if not better.all():
-            worse = search.back_off(active[~better], found.gain[~better], found.quartic.shape[1])
+            worse = search.back_off(active[~better], found.gain[~better], found.slope_count)
             active, trial, found, rise = active[better], trial[better], found.take(better), rise[better]
-        active = search.move_on(objective, active, trial, found, rise > 0, tolerance)
+        if len(active):
+            active = search.move_on(objective, active, trial, found, rise > 0, tolerance)
         if ceiling is not None:
             beyond = search.gain[active] > ceiling[active]
-            search.ending[active[beyond]], active = Ending.UNBOUNDED, active[~beyond]
+            search.ending[active[beyond]] = Ending.UNBOUNDED
+            active = active[~beyond]
         active = np.sort(np.concatenate([worse, active]))
 
     settled = search.ending == Ending.CONVERGED
-    parameters = _bounded(objective, np.where(settled[:, None], search.point + search.step, search.point))
+    parameters = _bounded(objective.floor, np.where(settled[:, None], search.point + search.step, search.point))
     gain = search.gain + np.where(settled, search.decrement / 2, 0)
-    return Fit(search.ending, parameters, gain, search.information, search.course, search.runaways)
+    return Fit(search.ending, parameters, gain, search.information, search.direction, search.infinite_slopes)
 
 
 def _largest(values: np.ndarray) -> np.ndarray:
+    """The largest size in each row. NumPy's own reduction is slow along short rows."""
+    if values.shape[1] > len(values):
+        return np.abs(values, dtype=float).max(axis=1)
     largest = np.zeros(len(values))
     for column in values.T:
         np.maximum(largest, np.abs(column), out=largest)
@@ -204,33 +173,28 @@ def _slope_size(vectors: np.ndarray, slopes: int) -> np.ndarray:
     return _largest(vectors[:, vectors.shape[1] - slopes :])
 
 
-def _bounded(objective: Objective, parameters: np.ndarray) -> np.ndarray:
-    if objective.floor is not None:
-        index, bound = objective.floor
-        parameters[parameters[:, index] < bound + 1e-15, index] = bound
+def _bounded(floor: Floor | None, parameters: np.ndarray) -> np.ndarray:
+    if floor is not None:
+        parameters[parameters[:, floor.parameter] < floor.bound + 1e-15, floor.parameter] = floor.bound
     return parameters
 
 
 def _is_better(found: Curvature, rise: np.ndarray, gain: np.ndarray, decrement: np.ndarray) -> np.ndarray:
-    finite = np.isfinite(found.gain + rise + np.einsum("ijk->i", found.matrix))
     not_overshot = (
         (decrement < _NEARLY_THERE) & (rise >= -0.5 * decrement - 1e-18) & (found.gain > gain - _NEARLY_THERE)
     )
-    return finite & ((found.gain > gain) | not_overshot)
+    return found.is_finite() & np.isfinite(rise) & ((found.gain > gain) | not_overshot)
 
 
-def _next_direction(objective: Objective, point: np.ndarray, found: Curvature) -> tuple[Direction, np.ndarray]:
+def _next_direction(floor: Floor | None, point: np.ndarray, found: Curvature) -> tuple[Direction, np.ndarray]:
     """The Newton direction, and how much of it can be taken before the bounded parameter meets its bound."""
-    if objective.floor is None:
-        return direction(found.matrix, found.gradient), np.full(len(point), np.inf)
-    index, bound = objective.floor
-    height = point[:, index] - bound
-    held = (height == 0) & (
-        (found.gradient[:, index] <= 0) | (direction(found.matrix, found.gradient).step[:, index] < 0)
-    )
-    matrix, gradient = found.matrix.copy(), found.gradient.copy()
-    matrix[held, index, :] = matrix[held, :, index] = gradient[held, index] = 0.0
-    matrix[held, index, index] = 1.0
-    newton = direction(matrix, gradient)
+    free = found.newton()
+    if floor is None:
+        return free, np.full(len(point), np.inf)
+    index = floor.parameter
+    height = point[:, index] - floor.bound
+    held = np.zeros(point.shape, dtype=bool)
+    held[:, index] = (height == 0) & ((found.gradient[:, index] <= 0) | (free.step[:, index] < 0))
+    newton = found.newton(held) if held.any() else free
     fall = -newton.step[:, index]
     return newton, np.where(fall > 0, height / fall, np.inf)

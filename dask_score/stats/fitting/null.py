@@ -2,103 +2,207 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dask_score.errors import InputError, listing
-from dask_score.stats.fitting.likelihood import NullStep, pooled_curvature
+from dask_score.stats.families.base import Description
+from dask_score.stats.fitting import conditioning
 from dask_score.stats.fitting.newton import Ending, Fit, Search, maximise
 from dask_score.stats.fitting.objectives import NULL_TOLERANCE, NullLikelihood, PooledLikelihood
-from dask_score.stats.model.design import Design, Spread
-from dask_score.stats.model.model import Model, NullModel, Response
-from dask_score.stats.steps import Band, Program, SampleStep, Steps
+from dask_score.stats.fitting.points import Point, Strip
+from dask_score.stats.fitting.risk_sets import partial_likelihoods
+from dask_score.stats.fitting.scores import score_products
+from dask_score.stats.model.comoments import CoMoments
+from dask_score.stats.model.design import Covariate
+from dask_score.stats.model.model import CodedResponse, Model, NullModel
+from dask_score.stats.model.samples import Samples
+from dask_score.stats.steps import Band, Program, SampleStep, Summaries, Sums, summary_of, together, without_a_pass
 
 
 @dataclass(frozen=True)
-class _DescribeTerms(SampleStep):
+class _DescribeResponse(SampleStep[Summaries]):
     model: Model
 
-    def summarise(self, band: Band) -> Spread:
-        return Spread.of(self.model.terms(band), self.model.design.used(band))
+    @property
+    def identity(self) -> Sequence[object]:
+        return "response", self.model.identity
+
+    def summarise(self, band: Band) -> Summaries:
+        model, used = self.model, self.model.samples.used(band)
+        levels: np.ndarray = np.zeros(0)
+        if model.family.categorical and not model.has_indicators:
+            levels = np.bincount(model.observed(band)[used].astype(int), minlength=model.response.levels)
+        offsets = model.kernel_arguments(band)[2] if model.samples.has_offset else np.zeros((0, band.count))
+        sums = Sums({"levels": levels, "offsets": offsets.sum(axis=1)})
+        return Summaries((CoMoments.of(model.statistics(band), used), sums))
 
 
 @dataclass(frozen=True)
-class _DescribeResiduals(SampleStep):
+class _DescribeResiduals(SampleStep[CoMoments]):
     model: Model
 
-    def summarise(self, band: Band) -> Spread:
-        return Spread.of(self.model.residuals(band)[:1] ** 2, self.model.design.used(band))
+    @property
+    def identity(self) -> Sequence[object]:
+        return "residuals", self.model.identity
+
+    def summarise(self, band: Band) -> CoMoments:
+        squares = np.square(self.model.residuals(band)).sum(axis=0, keepdims=True)
+        return CoMoments.of(squares, self.model.samples.used(band))
 
 
-def fit_null(response: Response, design: Design) -> Program[NullModel]:
-    model = Model(response, design, np.zeros(0))
-    terms: Spread = yield _DescribeTerms(model)
-    variance = np.diag(terms.scatter) / max(terms.count, 1)
-    _check_testable(model, terms, variance)
-    guess, width = model.family.start(terms.mean, variance), design.width + 1
-    start = np.zeros(model.predictors * width + model.family.shapes)
-    start[::width] = guess
-    model, counts = replace(model, parameters=start), np.array([terms.count])
+def fit_null(response: CodedResponse, samples: Samples, earlier: NullModel | None = None) -> Program[NullModel]:
+    """Newton's method from the response's moments, or from the fit of an `earlier` model with other covariates."""
+    model = Model(response, samples, np.zeros(0))
+    statistics, sums = (yield from summary_of(_DescribeResponse(model))).members
+    count = int(statistics.count)
+    level_counts = sums["levels"].astype(float)
+    if model.has_indicators:
+        others = np.rint(statistics.mean * count)
+        level_counts = np.concatenate([[count - others.sum()], others])
+    description = Description(statistics.mean, np.diag(statistics.covariance), level_counts)
+    _check_testable(model, count, description)
 
-    objective = PooledLikelihood(model, terms.mean[:, None], counts) if model.poolable else NullLikelihood(model)
-    fit = yield from maximise(objective, Search.at(start[None]), NULL_TOLERANCE)
-    _check_converged(model, fit)
-    model = replace(model, parameters=fit.parameters[0])
-
-    if model.poolable:
-        curvature = pooled_curvature(model, fit.parameters, terms.mean[:, None], counts, expected=True)
-        # The mean of a categorical response fixes its variance.
-        squares = None if model.family.categorical else (yield _DescribeResiduals(model))
+    start = _start(model, description, sums["offsets"].sum() / count) if earlier is None else _from(earlier, model)
+    model = replace(model, parameters=start)
+    unbounded: tuple[str, ...] = ()
+    if model.has_sufficient_means:
+        objective: PooledLikelihood | NullLikelihood = PooledLikelihood(
+            model, statistics.mean[:, None], np.array([count])
+        )
     else:
-        curvature, squares = (yield Steps((NullStep(model, expected=True), _DescribeResiduals(model)))).members
-    information = curvature.matrix[0]
-    dispersion, error = 1.0, 0.0
-    if squares is not None:
-        dispersion = float(squares.mean[0] * terms.count / information[0, 0])
-        error = float(np.sqrt(squares.scatter[0, 0]) / information[0, 0])
-    return NullModel(response, design, model.parameters, terms.count, terms.mean, information, dispersion, error)
-
-
-def _check_testable(model: Model, terms: Spread, variance: np.ndarray) -> None:
-    name, needed = model.response.name, model.design.width + 3
-    where = " with every covariate observed" if model.design.width else ""
-    if terms.count < needed:
+        objective = NullLikelihood(model)
+    fit = yield from maximise(objective, Search.at(start[None]), NULL_TOLERANCE)
+    if model.design.width:
+        model, unbounded = yield from _settled(model, fit)
+    elif fit.ending[0] == Ending.CONVERGED:
+        model = replace(model, parameters=fit.parameters[0])
+    else:
         raise InputError(
-            f"Response {name!r} has {terms.count:,} samples{where}, and a test needs at least {needed}. "
+            f"Response {response.name!r}: the {response.family_name} null model does not converge. "
+            "Check the response for extreme values, or choose another family."
+        )
+    null = NullModel(
+        response,
+        model.samples,
+        model.parameters,
+        count=count,
+        statistic_means=statistics.mean,
+        level_counts=level_counts,
+        information=np.zeros((0, 0)),
+        dispersion=1.0,
+        dispersion_error=0.0,
+        unbounded=unbounded,
+    )
+    return (yield from (_with_risk_sets if model.family.has_risk_sets else _with_information)(null))
+
+
+def _start(model: Model, description: Description, mean_offset: float) -> np.ndarray:
+    layout, guess = model.layout, np.array(model.family.start(description))
+    start = np.zeros(layout.null_size)
+    start[layout.intercepts] = guess[: layout.predictors] - mean_offset
+    start[layout.shapes] = guess[layout.predictors :]
+    return start
+
+
+def _from(earlier: Model, model: Model) -> np.ndarray:
+    rows = earlier.layout.by_predictor(earlier.parameters)
+    coefficients = [model.design.carried_over(earlier.design, row) for row in rows]
+    return np.concatenate([*coefficients, earlier.parameters[earlier.layout.shapes]])
+
+
+def _with_information(model: NullModel) -> Program[NullModel]:
+    parameters, only = model.parameters[None], np.arange(1)
+    if model.has_sufficient_means:
+        objective = PooledLikelihood(model, model.statistic_means[:, None], np.array([model.count]))
+        expected = objective.evaluate(only, parameters, expected=True)
+    else:
+        expected = NullLikelihood(model).evaluate(only, parameters, expected=True)
+    # The mean of a categorical response fixes its variance.
+    known = model.has_sufficient_means and model.family.categorical
+    residuals = without_a_pass(None) if known else summary_of(_DescribeResiduals(model))
+    point = Point(model.parameters, contrast=np.eye(len(model.parameters)))
+    scores = score_products(model, Strip(), [point]) if model.samples.robust else without_a_pass([])
+    programs: list[Program] = [expected, residuals, scores]  # type: ignore[type-arg]
+    curvature, squares, products = yield from together(programs)
+
+    model = replace(model, information=curvature.matrix[0])
+    if squares is not None:
+        weights = model.information[model.layout.intercepts, model.layout.intercepts].sum()
+        dispersion, error = squares.mean[0] * model.count / weights, np.sqrt(squares.scatter[0, 0]) / weights
+        model = replace(model, dispersion=float(dispersion), dispersion_error=float(error))
+    for found in products:
+        model = replace(model, score_products=found.matrix, group_count=found.groups)
+    if model.unbounded and model.information[0, 0] < 1e-6:
+        raise _separation(model, model.unbounded, "separates")
+    return model
+
+
+def _with_risk_sets(model: NullModel) -> Program[NullModel]:
+    (found,) = yield from partial_likelihoods(model, Strip(), [Point(model.parameters)])
+    information, log_likelihood = found.curvature.matrix[0], float(found.curvature.gain[0])
+    return replace(model, baseline_hazard=found.baseline_hazard, information=information, log_likelihood=log_likelihood)
+
+
+def _check_testable(model: Model, count: int, response: Description) -> None:
+    name, needed, family = model.response.name, model.design.width + 3, model.family
+    where = " with every covariate observed" if model.design.width else ""
+    if count < needed:
+        raise InputError(
+            f"Response {name!r} has {count:,} samples{where}, and a test needs at least {needed}. "
             "Add samples or use fewer covariates."
         )
-    if (variance[: model.predictors] <= (1e-15 * terms.mean[: model.predictors]) ** 2).any() and np.isfinite(
-        variance[0]
-    ):
+    if family.observed_information and not response.mean[-1]:
+        raise InputError(f"Response {name!r} has no event among the samples{where}. Check `status` and `event`.")
+    mean, variance = response.mean[: model.predictors], response.variance[: model.predictors]
+    constant = (variance <= (1e-15 * mean) ** 2).any() and np.isfinite(variance[0])
+    # One event in each of several exposures is worth testing.
+    informative = model.samples.has_offset and family.counts and mean[0] > family.lowest
+    if constant and not informative:
         raise InputError(
             f"Response {name!r} has only one value among the samples{where}. Choose a response that varies."
         )
-    # Such a family's shape comes from a difference of the mean terms, which would be all rounding.
-    if model.family.poolable and model.family.shapes and variance[0] < 1e-10 * terms.mean[0] ** 2:
+    if not response.level_counts.all():
+        raise InputError(f"Response {name!r} has a level that no sample{where} has. Merge it with its neighbour.")
+    # Such a family's shape comes from a difference of the mean statistics, which would be all rounding.
+    if family.has_sufficient_means and model.layout.shape_count and variance[0] < 1e-10 * mean[0] ** 2:
         raise InputError(
             f"Response {name!r} varies by less than 0.001%, too little for {model.response.family_name}. Use gaussian."
         )
 
 
-def _check_converged(model: Model, fit: Fit) -> None:
-    response, design = model.response, model.design
-    explained = model.family.least_squares and fit.parameters[0, -1] < model.parameters[-1] + np.log(1e-20)
-    if fit.ending[0] == Ending.CONVERGED and not explained:
-        return
-    if not design.width:
-        raise InputError(
-            f"Response {response.name!r}: the {response.family_name} null model does not converge. "
-            "Check the response for extreme values, or choose another family."
-        )
-    diverged = fit.ending[0] == Ending.DIVERGED
-    course = (fit.course if diverged else fit.parameters)[0, : model.predictors * (design.width + 1)]
-    # Each covariate's part in that course, in its own standard deviations.
+def _settled(model: Model, fit: Fit) -> Program[tuple[Model, tuple[str, ...]]]:
+    """The model at its fit, and the levels of covariates whose coefficients stand at a limit."""
+    fitted = replace(model, parameters=fit.parameters[0])
+    shapes = model.layout.shapes
+    explained = model.family.least_squares and fitted.parameters[shapes] < model.parameters[shapes] + np.log(1e-20)
+    converged, diverged = fit.ending[0] == Ending.CONVERGED, fit.ending[0] == Ending.DIVERGED
+    if converged and not explained and not conditioning.may_be_poor(fitted):
+        return fitted, ()
+    culprits = _largest_parts(model, fit.direction[0] if diverged else fitted.parameters)
+    labels = tuple(covariate.label for covariate in culprits)
+    if diverged and all(covariate.level is not None for covariate in culprits):
+        return fitted, labels  # as R does: the samples that they decide then weigh nothing
+    if not explained and (again := (yield from conditioning.refitted(fitted))):
+        return again, ()
+    if converged and not explained:
+        return fitted, ()
+    separates = diverged or model.family.categorical
+    raise _separation(model, labels, "separates" if separates else "leaves no variation in, or cannot be fitted to,")
+
+
+def _largest_parts(model: Model, direction: np.ndarray) -> list[Covariate]:
+    """The covariates that take most part in this direction, each in its own standard deviations."""
+    design = model.design
     deviations = np.linalg.norm(np.linalg.inv(design.whitening), axis=1)
-    parts = np.abs(course.reshape(model.predictors, -1)[:, 1:] @ design.whitening).max(axis=0) * deviations
-    culprits = listing(design.covariates[i].label for i in np.argsort(-parts) if parts[i] >= 0.2 * parts.max())
-    fault = "separates" if diverged or model.family.categorical else "leaves no variation in, or cannot be fitted to,"
-    raise InputError(
-        f"Covariate {culprits} {fault} the response {response.name!r}, so the null model has no finite fit. "
-        "Remove the covariate, or merge its rare levels."
+    parts = np.abs(model.layout.by_predictor(direction)[:, 1:] @ design.whitening).max(axis=0) * deviations
+    return [design.covariates[i] for i in np.argsort(-parts) if parts[i] >= 0.2 * parts.max()]
+
+
+def _separation(model: Model, labels: Sequence[str], fault: str) -> InputError:
+    return InputError(
+        f"Covariate {listing(labels)} {fault} the response {model.response.name!r}, so the null model has no finite "
+        "fit. Remove the covariate, or merge its rare levels."
     )

@@ -2,96 +2,105 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from dask_score.stats.fitting.likelihood import Curvature, LikelihoodStep, NullStep, pooled_curvature
-from dask_score.stats.fitting.newton import Objective
-from dask_score.stats.model.model import Model
-from dask_score.stats.steps import Program
+from dask_score.stats.fitting.curvature import Curvature, LevelCurvature
+from dask_score.stats.fitting.likelihood import LikelihoodStep, NullStep, pooled_curvature
+from dask_score.stats.fitting.newton import Floor, Objective
+from dask_score.stats.fitting.points import CurvatureStep, Point, Strip, dense, level_curvature
+from dask_score.stats.fitting.risk_sets import partial_likelihoods
+from dask_score.stats.kernels.likelihood_sums import CENTRE, INVERSE_SCALE
+from dask_score.stats.model.model import Model, NullModel
+from dask_score.stats.model.tested import Indicators, Number, Scaling
+from dask_score.stats.steps import Program, summary_of, without_a_pass
 
 NULL_TOLERANCE = 1e-7  # the last Newton step squares it
 
 
-@dataclass(frozen=True)
-class Scaling:
-    """How each feature of a strip is standardised."""
-
-    centre: np.ndarray
-    scale: np.ndarray
-    fill: np.ndarray  # the value that fills a gap; NaN where gaps are dropped
-    code: float
+def curvatures_at(model: Model, strip: Strip, points: Sequence[Point], expected: bool) -> Program[list[LevelCurvature]]:
+    """For any family, and any tested columns. Gains are over the model's own ℓ, once it is fitted."""
+    if not model.family.has_risk_sets:
+        found = yield from CurvatureStep(model, strip, points, expected).sums()
+        return [level_curvature(sums, model.layout) for sums in found]
+    baseline = model.log_likelihood if isinstance(model, NullModel) else 0.0
+    partial = yield from partial_likelihoods(model, strip, points)
+    return [replace(own.curvature, gain=own.curvature.gain - baseline) for own in partial]
 
 
 class _OfModel(Objective):
     def __init__(self, model: Model) -> None:
         self.model = model
         if np.isfinite(model.family.shape_floor):
-            self.floor = model.predictors * (model.design.width + 1), model.family.shape_floor
+            self.floor = Floor(model.layout.shapes.start, model.family.shape_floor)
 
 
 class NullLikelihood(_OfModel):
-    """One null model, by passes over the samples."""
+    """The null model, by passes over the samples."""
 
-    def evaluate(self, rows: np.ndarray, parameters: np.ndarray) -> Program[Curvature]:
-        return (yield NullStep(replace(self.model, parameters=parameters[0])))
+    def evaluate(self, rows: np.ndarray, parameters: np.ndarray, expected: bool = False) -> Program[Curvature]:
+        if not self.model.family.has_risk_sets:
+            return (yield from summary_of(NullStep(self.model, parameters, expected)))
+        found = yield from curvatures_at(self.model, Strip(), [Point(own) for own in parameters], expected)
+        return Curvature.join([dense(own) for own in found])
 
 
 class PooledLikelihood(_OfModel):
-    """Null models for sets of samples of which only the count and the mean terms (terms × sets) are known."""
+    """Null models for sets of samples of which only the count and the mean statistics (statistics × sets) are known."""
 
-    def __init__(self, model: Model, term_means: np.ndarray, counts: np.ndarray) -> None:
+    def __init__(self, model: Model, means: np.ndarray, counts: np.ndarray) -> None:
         super().__init__(model)
-        self.term_means, self.counts = term_means, counts
+        self.means, self.counts = means, counts
 
-    def evaluate(self, rows: np.ndarray, parameters: np.ndarray) -> Program[Curvature]:
-        yield from ()
-        return pooled_curvature(self.model, parameters, self.term_means[:, rows], self.counts[rows])
+    def evaluate(self, rows: np.ndarray, parameters: np.ndarray, expected: bool = False) -> Program[Curvature]:
+        return without_a_pass(
+            pooled_curvature(self.model, parameters, self.means[:, rows], self.counts[rows], expected)
+        )
 
 
 class FeatureLikelihood(_OfModel):
-    """The model with one feature added, for some columns of a strip."""
+    """The model with one numeric feature added, for some columns of a strip."""
 
     def __init__(self, label: str, model: Model, scaling: Scaling, columns: np.ndarray) -> None:
         super().__init__(model)
-        self.label, self.columns, self.strip_width, self.code = label, columns, len(scaling.centre), scaling.code
+        self.strip, self.columns = Strip(label, len(scaling.centre), scaling.code), columns
         self.scaling = np.column_stack([scaling.centre[columns], 1 / scaling.scale[columns], scaling.fill[columns]])
 
-    def step(self, rows: np.ndarray, parameters: np.ndarray, expected: bool = False) -> LikelihoodStep:
-        return LikelihoodStep(
-            self.label,
-            self.model,
-            self.strip_width,
-            self.columns[rows],
-            parameters,
-            self.scaling[rows],
-            self.code,
-            expected,
-        )
+    def points(self, rows: np.ndarray, parameters: np.ndarray) -> list[Point]:
+        tested = [
+            Number(centre, 1 / inverse_scale, fill) for centre, inverse_scale, fill in self.scaling[rows].tolist()
+        ]
+        return [Point(*own) for own in zip(parameters, tested, self.columns[rows].tolist(), strict=True)]
 
-    def evaluate(self, rows: np.ndarray, parameters: np.ndarray) -> Program[Curvature]:
-        return (yield self.step(rows, parameters))
+    def curvature(self, rows: np.ndarray, parameters: np.ndarray, expected: bool = False) -> Program[Curvature]:
+        """With all parameters, the slopes too."""
+        model, strip = self.model, self.strip
+        if model.family.has_risk_sets:
+            found = yield from curvatures_at(model, strip, self.points(rows, parameters), expected)
+            return Curvature.join([dense(own) for own in found])
+        features = self.columns[rows], parameters, self.scaling[rows]
+        return (yield from summary_of(LikelihoodStep(strip.label, model, strip.width, *features, strip.code, expected)))
 
 
 class SlopeLikelihood(FeatureLikelihood):
     """The alternative model of the likelihood-ratio test."""
 
-    def rebase(self, rows: np.ndarray, curvature: Curvature, *vectors: np.ndarray) -> None:
+    def evaluate(self, rows: np.ndarray, parameters: np.ndarray) -> Program[Curvature]:
+        return self.curvature(rows, parameters)
+
+    def recentre(self, rows: np.ndarray, curvature: Curvature, *vectors: np.ndarray) -> None:
         """Centre each feature where its curvature now lies: with an outlier or a sharp boundary, far from its mean."""
-        predictors = self.model.predictors
-        intercepts = np.arange(predictors) * (self.model.design.width + 1)
-        slopes = np.arange(-predictors, 0)
-        mean = curvature.matrix[:, slopes, intercepts].sum(axis=1) / curvature.matrix[:, intercepts, intercepts].sum(
-            axis=1
-        )
+        layout = self.model.layout.testing(1)
+        intercepts, slopes = layout.intercepts, np.arange(layout.null_size, layout.size)
+        total = curvature.matrix[:, intercepts, intercepts].sum(axis=1)
+        mean = curvature.matrix[:, slopes, intercepts].sum(axis=1) / total
+        mean_square = curvature.matrix[:, slopes, slopes].sum(axis=1) / total
         # Where ℓ is not concave, weights of both signs give no mean worth having.
-        spread = curvature.matrix[:, slopes, slopes].sum(axis=1) / curvature.matrix[:, intercepts, intercepts].sum(
-            axis=1
-        )
-        mean = np.where(np.isfinite(mean) & (mean * mean <= 1.001 * spread), mean, 0.0)
-        old, inverse_scale = self.scaling[rows, 0], self.scaling[rows, 1]
-        self.scaling[rows, 0] = new = old + mean / inverse_scale
+        mean = np.where(np.isfinite(mean) & (mean * mean <= 1.001 * mean_square), mean, 0.0)
+        old, inverse_scale = self.scaling[rows, CENTRE], self.scaling[rows, INVERSE_SCALE]
+        self.scaling[rows, CENTRE] = new = old + mean / inverse_scale
         for vector in vectors:
             vector[:, intercepts] += vector[:, slopes] * ((new - old) * inverse_scale)[:, None]
 
@@ -99,8 +108,21 @@ class SlopeLikelihood(FeatureLikelihood):
 class RefitLikelihood(FeatureLikelihood):
     """The null model on the samples at which a feature is observed."""
 
-    def step(self, rows: np.ndarray, parameters: np.ndarray, expected: bool = False) -> LikelihoodStep:
-        return super().step(rows, np.hstack([parameters, np.zeros((len(rows), self.model.predictors))]), expected)
+    def at_null(self, rows: np.ndarray, null: np.ndarray, expected: bool) -> Program[Curvature]:
+        return self.curvature(rows, self.model.layout.testing(1).with_zero_slopes(null), expected)
 
     def evaluate(self, rows: np.ndarray, parameters: np.ndarray) -> Program[Curvature]:
-        return (yield self.step(rows, parameters)).without_slopes()
+        return (yield from self.at_null(rows, parameters, expected=False)).without_slopes()
+
+
+class LevelLikelihood(_OfModel):
+    """The model with one categorical feature added."""
+
+    def __init__(self, model: Model, strip: Strip, column: int, tested: Indicators, aliased: np.ndarray) -> None:
+        super().__init__(model)
+        self.strip, self.column, self.tested, self.aliased = strip, column, tested, aliased
+
+    def evaluate(self, rows: np.ndarray, parameters: np.ndarray) -> Program[Curvature]:
+        point = Point(parameters[0], self.tested, self.column)
+        (found,) = yield from curvatures_at(self.model, self.strip, [point], expected=False)
+        return replace(found, aliased=self.aliased)

@@ -192,11 +192,14 @@ def interleaved(typing: Any, body: Any, count: Any, rest: Any) -> Any:
     return numba.void(body, numba.intp, rest), generate
 
 
-ROW_CALLBACK = numba.void(numba.types.CPointer(numba.float64), numba.intp, numba.intp, numba.float64, numba.intp)
+_FLOATS = numba.types.CPointer(numba.float64)
+ROW_CALLBACK = numba.void(_FLOATS, numba.intp, numba.intp, numba.intp, _FLOATS, numba.intp)
 
 
 @intrinsic
-def call_rows(_: Any, address: Any, work: Any, count: Any, predictors: Any, shape: Any, expected: Any) -> Any:
+def call_rows(
+    _: Any, address: Any, work: Any, count: Any, predictors: Any, shapes: Any, shape_values: Any, expected: Any
+) -> Any:
     """Call the `ROW_CALLBACK` at this address."""
 
     def generate(context: Any, builder: Any, _s: Any, arguments: Any) -> Any:

@@ -13,15 +13,25 @@ import numpy as np
 from dask_score.stats.kernels.compiled import ahead, at, inline, kernel, on_stack, plus, use_widest_vectors
 
 _COLUMNS = 2048  # in C order: the most features whose sums are open at once
-_SLAB_ROWS = 8192  # in column order: rows whose two lines stay in the second-level cache
-_LINE = _COLUMNS + 8
+_SLAB_ROWS = 8192  # in column order: rows whose two multipliers stay in the second-level cache
+_SLOT = _COLUMNS + 8
 _ZEROS = (0.0, 0.0, 0.0, False, 0.0, (0.0,) * 6)  # Σwd, Σbd, Σwd², whether there is a gap, Σbd², Σwd³ to Σwd⁸
-_SHIFT = 11  # the line of the workspace that follows those sums
-_WORK = (_SHIFT + 1) * _LINE
+_SHIFT = 11  # the slot of the workspace that follows those sums
+_WORK = (_SHIFT + 1) * _SLOT
+
+# The rows of the kernels' `sums`.
+SUM_ROWS = 5
+LINEAR = slice(0, 2)  # Σwd and Σbd
+SQUARED = slice(2, 5, 2)  # Σwd² and Σbd²
+HAS_GAP = 3
+
+
+def code_to_screen(dtype: np.dtype, code: float) -> float | None:
+    return None if dtype.kind != "f" and np.isnan(code) else code
 
 
 @inline
-def _is_usable(value: float, code: float | None) -> bool:
+def is_usable(value: float, code: float | None) -> bool:
     if code is None:
         return True
     return (abs(value) < np.inf) & (value != code)
@@ -35,10 +45,10 @@ def choose_shifts(three_rows: np.ndarray, code: float | None, shift: np.ndarray)
     """
     for j in range(len(shift)):
         a, b, c = np.float64(three_rows[0, j]), np.float64(three_rows[1, j]), np.float64(three_rows[2, j])
-        a = a if _is_usable(a, code) else b if _is_usable(b, code) else c
-        b = b if _is_usable(b, code) else a
-        c = c if _is_usable(c, code) else a
-        shift[j] = max(min(a, b), min(max(a, b), c)) if _is_usable(a, code) else np.nan
+        a = a if is_usable(a, code) else b if is_usable(b, code) else c
+        b = b if is_usable(b, code) else a
+        c = c if is_usable(c, code) else a
+        shift[j] = max(min(a, b), min(max(a, b), c)) if is_usable(a, code) else np.nan
 
 
 @kernel("sums", "higher", "highest", "panel")
@@ -46,16 +56,16 @@ def sum_by_rows(
     values: np.ndarray,
     shift: np.ndarray,
     code: float | None,
-    lines: np.ndarray,
+    multipliers: np.ndarray,
     sums: np.ndarray,
     higher: np.ndarray | None,
     highest: np.ndarray | None,
     panel: np.ndarray | None,
 ) -> None:
-    """The sums of d = x − shift against the first two lines, w (0 or 1) and b, for values in C order.
+    """The sums of d = x − shift against the first two multipliers, w (0 or 1) and b, for values in C order.
 
     Adds Σwd, Σbd, Σwd² and a mark for gaps to `sums`. If given, `higher` gets Σwd³ and Σwd⁴, `highest` Σwd⁵ to
-    Σwd⁸, and `panel` d itself, for the other lines; `sums` then gets Σbd² too.
+    Σwd⁸, and `panel` d itself, for the other multipliers; `sums` then gets Σbd² too.
     """
     use_widest_vectors()
     rows, columns = values.shape
@@ -65,13 +75,13 @@ def sum_by_rows(
     for start in range(0, columns, span):
         width = min(span, columns - start)
         for j in range(width):
-            work[_SHIFT * _LINE + j] = shift[start + j]
+            work[_SHIFT * _SLOT + j] = shift[start + j]
             _store(ahead(work, j), _ZEROS, 0.0, 0.0, 0.0, 0.0)
         for first in range(apart):
-            early = _four_rows(values, panel, lines, first, apart, start)
-            late = _four_rows(values, panel, lines, first + 4 * apart, apart, start)
+            early = _four_rows(values, panel, multipliers, first, apart, start)
+            late = _four_rows(values, panel, multipliers, first + 4 * apart, apart, start)
             for j in range(width):
-                own, centre = ahead(work, j), work[_SHIFT * _LINE + j]
+                own, centre = ahead(work, j), work[_SHIFT * _SLOT + j]
                 found = _add_four(_add_four(_load(own), early, j, centre, code), late, j, centre, code)
                 _store(own, found, code, higher, highest, panel)
         for j in range(width):
@@ -83,13 +93,13 @@ def sum_by_columns(
     transposed: np.ndarray,
     shift: np.ndarray,
     code: float | None,
-    lines: np.ndarray,
+    multipliers: np.ndarray,
     sums: np.ndarray,
     higher: np.ndarray | None,
     highest: np.ndarray | None,
     panel: np.ndarray | None,
 ) -> None:
-    """`sum_by_rows` for values and a panel in column order, four features at a time to share the loads of the lines."""
+    """`sum_by_rows` in column order, four features at a time to share the loads of the multipliers."""
     use_widest_vectors()
     columns, rows = transposed.shape
     # Past the end, the last feature is read again and not handed over. Looking the positions up also keeps LLVM from
@@ -98,7 +108,7 @@ def sum_by_columns(
     for j in range(columns + 3):
         positions[j] = min(j, columns - 1)
     for top in range(0, rows, _SLAB_ROWS):
-        w, b = _at(lines, 0, top), _at(lines, 1, top)
+        w, b = _at(multipliers, 0, top), _at(multipliers, 1, top)
         for first in range(0, columns, 4):
             j0, j1, j2, j3 = positions[first], positions[first + 1], positions[first + 2], positions[first + 3]
             x0, x1, x2, x3 = (
@@ -123,7 +133,7 @@ def sum_by_columns(
 def _add(sums: Any, index: int, centre: float, code: float | None, source: Any, target: Any, w: float, b: float) -> Any:
     """Every sum is written here, and the compiler drops those that are not stored."""
     value = np.float64(source[index])
-    usable = _is_usable(value, code)
+    usable = is_usable(value, code)
     d = value - centre if usable else 0.0
     if target is not None:
         target[index] = d
@@ -152,40 +162,40 @@ def _at(matrix: Any, row: int, column: int) -> Any:
 
 
 @inline
-def _row(values: Any, panel: Any, lines: Any, row: int, start: int) -> Any:
+def _row(values: Any, panel: Any, multipliers: Any, row: int, start: int) -> Any:
     """Where a row is read and written, and its w and b. Past the end, it is the last row again with no weight."""
     real = min(row, values.shape[0] - 1)
-    w, b = at(lines, 0)[real] * (row == real), at(lines, 1)[real] * (row == real)
+    w, b = at(multipliers, 0)[real] * (row == real), at(multipliers, 1)[real] * (row == real)
     return _at(values, real, start), _at(panel, real, start), w, b
 
 
 @inline
-def _four_rows(values: Any, panel: Any, lines: Any, first: int, apart: int, start: int) -> Any:
+def _four_rows(values: Any, panel: Any, multipliers: Any, first: int, apart: int, start: int) -> Any:
     return (
-        _row(values, panel, lines, first, start),
-        _row(values, panel, lines, first + apart, start),
-        _row(values, panel, lines, first + 2 * apart, start),
-        _row(values, panel, lines, first + 3 * apart, start),
+        _row(values, panel, multipliers, first, start),
+        _row(values, panel, multipliers, first + apart, start),
+        _row(values, panel, multipliers, first + 2 * apart, start),
+        _row(values, panel, multipliers, first + 3 * apart, start),
     )
 
 
 @inline
 def _load(own: Any) -> Any:
-    powers = own[5 * _LINE], own[6 * _LINE], own[7 * _LINE], own[8 * _LINE], own[9 * _LINE], own[10 * _LINE]
-    return own[0], own[_LINE], own[2 * _LINE], own[3 * _LINE] > 0, own[4 * _LINE], powers
+    powers = own[5 * _SLOT], own[6 * _SLOT], own[7 * _SLOT], own[8 * _SLOT], own[9 * _SLOT], own[10 * _SLOT]
+    return own[0], own[_SLOT], own[2 * _SLOT], own[3 * _SLOT] > 0, own[4 * _SLOT], powers
 
 
 @inline
 def _store(own: Any, sums: Any, code: float | None, higher: Any, highest: Any, panel: Any) -> None:
-    own[0], own[_LINE], own[2 * _LINE] = sums[:3]
+    own[0], own[_SLOT], own[2 * _SLOT] = sums[:3]
     if code is not None:
-        own[3 * _LINE] = 1.0 if sums[3] else 0.0
+        own[3 * _SLOT] = 1.0 if sums[3] else 0.0
     if panel is not None:
-        own[4 * _LINE] = sums[4]
+        own[4 * _SLOT] = sums[4]
     if higher is not None:
-        own[5 * _LINE], own[6 * _LINE] = sums[5][:2]
+        own[5 * _SLOT], own[6 * _SLOT] = sums[5][:2]
     if highest is not None:
-        own[7 * _LINE], own[8 * _LINE], own[9 * _LINE], own[10 * _LINE] = sums[5][2:]
+        own[7 * _SLOT], own[8 * _SLOT], own[9 * _SLOT], own[10 * _SLOT] = sums[5][2:]
 
 
 @inline

@@ -1,6 +1,6 @@
-"""The matrix product of the one pass: lines times a *panel*, a piece of a tile as float64 that stays in cache.
+"""The matrix product of the one pass: multipliers times a *panel*, a piece of a tile as float64 that stays in cache.
 
-BLAS would first copy the panel into a layout of its own, and return a new matrix to be added. With so few lines
+BLAS would first copy the panel into a layout of its own, and return a new matrix to be added. With so few multipliers
 that is not cheap beside the arithmetic: `python -m benchmarks product` compares the two.
 """
 
@@ -13,10 +13,10 @@ from dask_score.stats.kernels.vectors import LANES, PATCH_ROWS, PATCH_VECTORS, a
 
 _PATCH_COLUMNS = PATCH_VECTORS * LANES
 _PATCH_CELLS = PATCH_ROWS * _PATCH_COLUMNS
-_DEPTH = 64  # samples: so much of a patch's columns stays in the first-level cache while the lines pass by
-_LINES = 120  # their sums stay in the second-level cache while the panel passes by; a multiple of PATCH_ROWS
+_DEPTH = 64  # samples: so much of a patch's columns stays in the first-level cache while the multipliers pass by
+_MULTIPLIERS = 120  # their sums stay in the second-level cache while the panel passes by; a multiple of PATCH_ROWS
 _COPY_STRIDE = _DEPTH + 8
-_COPY_CELLS = _LINES * _COPY_STRIDE
+_COPY_CELLS = _MULTIPLIERS * _COPY_STRIDE
 
 
 def new_panel(rows: int, columns: int) -> np.ndarray:
@@ -36,31 +36,31 @@ def transpose_panel(source: np.ndarray, rows: int, columns: int, panel: np.ndarr
 
 
 @kernel("out")
-def add_product(lines: np.ndarray, panel: np.ndarray, out: np.ndarray) -> None:
-    """out += lines @ panel, for as much of a `new_panel` as the other two cover."""
+def add_product(multipliers: np.ndarray, panel: np.ndarray, out: np.ndarray) -> None:
+    """out += multipliers @ panel, for as much of a `new_panel` as the other two cover."""
     use_widest_vectors()
-    (count, height), width = lines.shape, out.shape[1]
+    (count, height), width = multipliers.shape, out.shape[1]
     if panel.shape[0] < height or panel.shape[1] < -(-width // LANES) * LANES:
         raise ValueError("the panel lacks its padding")
     copy, spare = on_stack(_COPY_CELLS), on_stack(_PATCH_CELLS)
-    for first in range(0, count, _LINES):
-        taken = min(_LINES, count - first)
+    for first in range(0, count, _MULTIPLIERS):
+        taken = min(_MULTIPLIERS, count - first)
         for top in range(0, height, _DEPTH):
             depth = min(_DEPTH, height - top)
-            # Where they stand, the lines lie on many pages, and often in the same cache sets.
-            for line in range(taken):
-                source, target = ahead(at(lines, first + line), top), ahead(copy, line * _COPY_STRIDE)
+            # Where they stand, the multipliers lie on many pages, and often in the same cache sets.
+            for row in range(taken):
+                source, target = ahead(at(multipliers, first + row), top), ahead(copy, row * _COPY_STRIDE)
                 for i in range(depth):
                     target[i] = source[i]
             for start in range(0, width, _PATCH_COLUMNS):
                 columns, right = min(_PATCH_COLUMNS, width - start), corner(panel, top, start)
                 ragged = columns % LANES > 0  # the last vector would reach past `out`
-                for line in range(0, taken, PATCH_ROWS):
-                    rows, left = min(PATCH_ROWS, taken - line), (ahead(copy, line * _COPY_STRIDE), _COPY_STRIDE)
+                for row in range(0, taken, PATCH_ROWS):
+                    rows, left = min(PATCH_ROWS, taken - row), (ahead(copy, row * _COPY_STRIDE), _COPY_STRIDE)
                     for i in range(_PATCH_CELLS if ragged else 0):
                         spare[i] = 0.0
-                    sums = (spare, np.intp(_PATCH_COLUMNS)) if ragged else corner(out, first + line, start)
+                    sums = (spare, np.intp(_PATCH_COLUMNS)) if ragged else corner(out, first + row, start)
                     add_patch(left, right, sums, depth, rows, -(-columns // LANES))
                     for i in range(rows if ragged else 0):
                         for j in range(columns):
-                            at(out, first + line + i)[start + j] += spare[i * _PATCH_COLUMNS + j]
+                            at(out, first + row + i)[start + j] += spare[i * _PATCH_COLUMNS + j]

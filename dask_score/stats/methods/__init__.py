@@ -1,1 +1,1 @@
-"""The tests."""
+"""The tests. `registry.py` lists them."""

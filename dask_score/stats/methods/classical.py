@@ -5,22 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from dask_score.stats import pvalues
+from dask_score.stats.methods.lrt import unexplained_share
 from dask_score.stats.methods.score import Score
 from dask_score.stats.model.model import NullModel
 from dask_score.stats.onepass.features import Features
+from dask_score.stats.onepass.multipliers import Kind
 from dask_score.stats.outcome import Outcome, Status, marked
-
-
-def unexplained_share(score: Score) -> np.ndarray:
-    """1 − r², from a least-squares score test, where S² = n r². Rounding sets its floor."""
-    return np.maximum(1 - score.statistic / score.view.used, np.finfo(float).eps)
 
 
 def pearson_test(score: Score) -> Outcome:
     """Z = atanh(r) √(n − 3 − k) against t, with r partial on k covariates."""
-    left, df_resid = unexplained_share(score), score.view.used - 3 - score.rank
+    left = unexplained_share(score.statistic, score.view.used)
+    df_resid = score.view.used - 3 - score.rank
     size = np.sqrt(np.minimum(score.statistic / score.view.used, 1.0))
-    z = np.copysign(np.log1p(2 * size * (1 + size) / left) / 2 * np.sqrt(df_resid), score.step[:, -1])
+    z = np.copysign(np.log1p(2 * size * (1 + size) / left) / 2 * np.sqrt(df_resid), score.slope)
     return Outcome.of(
         score.view.observed,
         marked(score.status, df_resid < 1, Status.TOO_FEW),
@@ -34,10 +32,10 @@ def pearson_test(score: Score) -> Outcome:
 
 
 def welch_test(model: NullModel, features: Features) -> Outcome:
-    """Welch's t for two levels (the event less the other), and his F for more."""
-    view, sums = features.view(model), features.sums
-    first, whole = features.lines.index["level", model.key, 0], features.lines.index["group", model.design.required]
-    levels, scale = slice(first, first + model.predictors + 1), view.scaling.scale
+    """For two levels, t = (x̄₁ − x̄₀)/√(s₀²/n₀ + s₁²/n₁) with Satterthwaite's degrees of freedom; for more, Welch's F."""
+    view, sums = features.view(model), features.standardised
+    levels, whole = features.multipliers.rows(Kind.LEVELS, model), features.multipliers.mask_row(model)
+    scale = view.scaling.scale
     counts = sums.counts[levels]
     present = counts > 0
     # Levels × features, in the feature's standard deviations.

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from dask_score.stats import pvalues
-from dask_score.stats.fitting.likelihood import Curvature
+from dask_score.stats.fitting.curvature import Curvature
 from dask_score.stats.fitting.newton import Ending, Search, maximise
 from dask_score.stats.fitting.objectives import FeatureLikelihood
 from dask_score.stats.methods.score import Score
@@ -27,24 +27,25 @@ class _Tilted(FeatureLikelihood):
 
     def __init__(self, score: Score, columns: np.ndarray, side: int) -> None:
         super().__init__("saddlepoint", score.model, score.view.scaling, columns)
-        self.origin = np.hstack([score.null[columns], np.zeros((len(columns), 1))])
-        self.course, self.null_gain = score.step[columns] / score.step[columns, -1:], score.null_gain[columns]
-        self.tilt = (side - 1) * score.step[columns, -1] * score.information[columns]
+        self.origin = score.layout.with_zero_slopes(score.null[columns])
+        self.direction = score.step[columns] / score.slope[columns, None]
+        self.null_gain = score.null_gain[columns]
+        self.tilt = (side - 1) * score.slope[columns] * score.information[columns]
 
     def evaluate(self, rows: np.ndarray, parameters: np.ndarray) -> Program[Curvature]:
-        course, tilt = self.course[rows], self.tilt[rows]
-        found = yield self.step(rows, self.origin[rows] + parameters * course)
+        direction, tilt = self.direction[rows], self.tilt[rows]
+        found = yield from self.curvature(rows, self.origin[rows] + parameters * direction)
         return Curvature(
             found.gain - self.null_gain[rows] + parameters[:, 0] * tilt,
-            (np.einsum("jp,jp->j", found.gradient, course) + tilt)[:, None],
-            np.abs(np.einsum("jp,jpq,jq->j", course, found.matrix, course))[:, None, None],
+            (np.einsum("jp,jp->j", found.gradient, direction) + tilt)[:, None],
+            np.abs(np.einsum("jp,jpq,jq->j", direction, found.matrix, direction))[:, None, None],
             found.quartic,
         )
 
 
 def _log_tail(score: Score, columns: np.ndarray, side: int, ceiling: np.ndarray | None) -> Program[np.ndarray]:
     """The log probability of a score beyond `side` times the observed one, by Barndorff-Nielsen's formula."""
-    start = side * score.step[columns, -1:]
+    start = side * score.slope[columns, None]
     search = Search(np.zeros(start.shape), np.zeros(len(columns)), start, score.statistic[columns])
     fit = yield from maximise(_Tilted(score, columns, side), search, 1e-5, ceiling)
     w, v = np.sqrt(2 * fit.gain), np.abs(fit.parameters[:, 0]) * np.sqrt(fit.information)
@@ -55,13 +56,12 @@ def _log_tail(score: Score, columns: np.ndarray, side: int, ceiling: np.ndarray 
 
 
 def saddlepoint_test(score: Score) -> Program[Outcome]:
+    """The two tails beyond ±U, each Φ(−w − log(v/w)/w) with w = √(2(tq − K(t))) and v = |t|√K″(t)."""
     tail = pvalues.chi_square(score.statistic, 1.0)
     columns = np.flatnonzero((score.status == Status.OK) & (score.statistic > TAIL))
     near = yield from _log_tail(score, columns, 1, None)
     far = yield from _log_tail(score, columns, -1, _NEGLIGIBLE - np.nan_to_num(near))
     tail[columns] = np.maximum(-np.logaddexp(near, far) / pvalues.LN10, 0.0)
-    status, slope = (
-        marked(score.status, np.isnan(tail), Status.NOT_CONVERGED),
-        score.slope_columns(score.step[:, -1], score.information),
-    )
+    status = marked(score.status, np.isnan(tail), Status.NOT_CONVERGED)
+    slope = score.slope_columns(score.slope, score.information)
     return Outcome.of(score.view.observed, status, statistic=score.statistic, df=1.0, neg_log10_p=tail, **slope)

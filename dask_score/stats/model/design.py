@@ -2,15 +2,55 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dask_score.stats.steps import Band, Program, SampleStep
+from dask_score.stats.model.comoments import CoMoments
+from dask_score.stats.steps import Band, Program, SampleStep, summary_of
 
 # A covariate of which the earlier ones leave less than this share of the variance is redundant.
 _REDUNDANT = 1e-12
+
+
+@dataclass(frozen=True)
+class Mask:
+    """Which samples count."""
+
+    required: tuple[str, ...] = ()  # none of these columns is missing
+    positive: tuple[str, ...] = ()  # these, weights and trials, are above zero
+    left_out: tuple[tuple[str, int], ...] = ()  # no covariate is at one of these levels
+    numbered: tuple[str, ...] = ()  # these, which number groups, are not −1
+
+    def used(self, band: Band) -> np.ndarray:
+        def compute() -> np.ndarray:
+            used = np.ones(band.count, dtype=bool)
+            for column in self.required:
+                used &= ~np.isnan(band.read(column))
+            for column in self.positive:
+                used &= band.read(column) > 0
+            for column in self.numbered:
+                used &= band.read(column) >= 0
+            for column in dict(self.left_out):
+                used &= ~np.isin(band.read(column), [level for name, level in self.left_out if name == column])
+            return used
+
+        return band.remember(self, compute)
+
+    @property
+    def name(self) -> str:
+        return repr((self.required, self.positive, self.left_out, self.numbered))
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.required, *self.positive, *dict(self.left_out), *self.numbered]
+
+    def and_also(self, other: Mask) -> Mask:
+        required = tuple(dict.fromkeys(self.required + other.required))
+        return Mask(
+            required, self.positive + other.positive, self.left_out + other.left_out, self.numbered + other.numbered
+        )
 
 
 @dataclass(frozen=True)
@@ -23,89 +63,86 @@ class Covariate:
     origin: float = 0.0
     unit: float = 1.0
 
-    def values(self, band: Band) -> np.ndarray:
-        values = band.read(self.column)
-        return (values - self.origin) / self.unit if self.level is None else values == self.level
+    def write(self, band: Band, out: np.ndarray) -> None:
+        if self.level is None:
+            np.subtract(band.read(self.column), self.origin, out=out)
+            out /= self.unit
+        else:
+            out[:] = band.read(self.column) == self.level
 
 
 @dataclass(frozen=True)
 class Design:
-    required: tuple[str, ...]  # a sample is used where none of these columns is missing
+    """Z = whitening × (covariates − mean) has mean 0 and identity covariance over the samples of the mask."""
+
+    mask: Mask
     covariates: tuple[Covariate, ...]
     mean: np.ndarray
     whitening: np.ndarray
+    # Designs of one mask are one design, unless a response has its own, which then bears its name.
+    owner: str = ""
 
     @classmethod
-    def empty(cls, required: Sequence[str]) -> Design:
-        return cls(tuple(required), (), np.zeros(0), np.zeros((0, 0)))
+    def empty(cls, mask: Mask) -> Design:
+        return cls(mask, (), np.zeros(0), np.zeros((0, 0)))
+
+    @property
+    def key(self) -> Hashable:
+        return self.mask, self.owner
 
     @property
     def width(self) -> int:
         """The number of columns beside the intercept."""
         return len(self.covariates)
 
-    def used(self, band: Band) -> np.ndarray:
-        def compute() -> np.ndarray:
-            used = np.ones(band.count, dtype=bool)
-            for column in self.required:
-                used &= ~np.isnan(band.read(column))
-            return used
-
-        return band.remember(("used", self.required), compute)
-
     def raw(self, band: Band) -> np.ndarray:
+        """Covariates × samples, before whitening."""
         matrix = np.empty((self.width, band.count))
-        for line, covariate in zip(matrix, self.covariates, strict=True):
-            line[:] = covariate.values(band)
+        for row, covariate in zip(matrix, self.covariates, strict=True):
+            covariate.write(band, row)
         return matrix
 
     def matrix(self, band: Band) -> np.ndarray:
-        """Covariates × samples, with mean 0 and identity covariance over all samples used; 0 for the others."""
+        """Z as covariates × samples; 0 for the samples that are left out."""
 
         def compute() -> np.ndarray:
-            matrix = self.whitening @ (self.raw(band) - self.mean[:, None])
-            matrix[:, ~self.used(band)] = 0.0
+            raw = self.raw(band)
+            raw -= self.mean[:, None]
+            matrix = self.whitening @ raw
+            matrix[:, ~self.mask.used(band)] = 0.0
             return matrix
 
-        return band.remember(("design", self.required), compute) if self.width else np.empty((0, band.count))
+        return band.remember(("design", self.key), compute) if self.width else np.empty((0, band.count))
 
-    def unscale(self, coefficients: np.ndarray) -> np.ndarray:
-        """Turn an intercept and coefficients of `matrix` into those of the covariates as given."""
-        scaled = coefficients[1:] @ self.whitening
-        slopes = scaled / [covariate.unit for covariate in self.covariates]
-        origins = [covariate.origin for covariate in self.covariates]
-        return np.concatenate([[coefficients[0] - scaled @ self.mean - slopes @ origins], slopes])
+    @property
+    def unscaling(self) -> np.ndarray:
+        """The matrix that turns an intercept and coefficients of Z into those of the covariates as given."""
+        units = np.array([covariate.unit for covariate in self.covariates])
+        origins = np.array([covariate.origin for covariate in self.covariates])
+        matrix = np.eye(self.width + 1)
+        matrix[1:, 1:] = self.whitening.T / units[:, None]
+        matrix[0, 1:] = -self.whitening @ (self.mean + origins / units)
+        return matrix
 
-
-@dataclass(frozen=True)
-class Spread:
-    """The count, means and centred cross-products of a few variables."""
-
-    count: int
-    mean: np.ndarray
-    scatter: np.ndarray
-
-    @classmethod
-    def of(cls, lines: np.ndarray, used: np.ndarray) -> Spread:
-        lines = lines if used.all() else lines[:, used]
-        mean = lines.sum(axis=1) / max(lines.shape[1], 1)
-        centred = lines - mean[:, None]
-        return cls(lines.shape[1], mean, centred @ centred.T)
-
-    def merge(self, later: Spread) -> Spread:
-        count, gap = self.count + later.count, later.mean - self.mean
-        share = later.count / max(count, 1)
-        return Spread(
-            count, self.mean + share * gap, self.scatter + later.scatter + self.count * share * np.outer(gap, gap)
-        )
+    def carried_over(self, earlier: Design, coefficients: np.ndarray) -> np.ndarray:
+        """An intercept and coefficients of another design as those of this one. Covariates that are new get 0."""
+        slopes = dict(zip(earlier.covariates, coefficients[1:] @ earlier.whitening, strict=True))
+        centres = dict(zip(earlier.covariates, earlier.mean, strict=True))
+        own_slopes = np.array([slopes.get(covariate, 0.0) for covariate in self.covariates])
+        moved = self.mean - np.array([centres.get(covariate, 0.0) for covariate in self.covariates])
+        return np.concatenate([[coefficients[0] + own_slopes @ moved], np.linalg.solve(self.whitening.T, own_slopes)])
 
 
 @dataclass(frozen=True)
-class _DescribeCovariates(SampleStep):
+class _DescribeCovariates(SampleStep[CoMoments]):
     design: Design
 
-    def summarise(self, band: Band) -> Spread:
-        return Spread.of(self.design.raw(band), self.design.used(band))
+    @property
+    def identity(self) -> Sequence[object]:
+        return "covariates", self.design.mask.name, [covariate.label for covariate in self.design.covariates]
+
+    def summarise(self, band: Band) -> CoMoments:
+        return CoMoments.of(self.design.raw(band), self.design.mask.used(band))
 
 
 @dataclass(frozen=True)
@@ -115,22 +152,26 @@ class DesignFit:
     redundant: tuple[tuple[str, tuple[str, ...]], ...]  # each one left out, with the covariates that explain it
 
 
-def fit_design(required: Sequence[str], candidates: Sequence[Covariate]) -> Program[DesignFit]:
-    """Keep the covariates that add something, in order. `candidates` holds every level of a categorical one."""
-    design = replace(Design.empty(required), covariates=tuple(candidates))
-    spread: Spread = yield _DescribeCovariates(design)
-    covariance = spread.scatter / max(spread.count, 1)
+def fit_design(
+    mask: Mask, candidates: Sequence[Covariate], owner: str = "", has_references: bool = False
+) -> Program[DesignFit]:
+    """Keep the covariates that add something, in order, by Gram and Schmidt's method on their covariances.
+
+    `candidates` holds every level of a categorical one, unless it `has_references` left out already.
+    """
+    found = yield from summary_of(_DescribeCovariates(replace(Design.empty(mask), covariates=tuple(candidates))))
+    covariance = found.covariance
     kept: list[int] = []
     redundant: list[tuple[str, tuple[str, ...]]] = []
     # The commonest level is the reference, so that a rare one that separates the response has its own name.
-    reference = {candidates[index].column: index for index in np.argsort(spread.mean, kind="stable").tolist()}
+    reference = {candidates[index].column: index for index in np.argsort(found.mean, kind="stable").tolist()}
     whitening = np.zeros(covariance.shape)
     for index, covariate in enumerate(candidates):
-        variance, mean = covariance[index, index], spread.mean[index]
+        variance, mean = covariance[index, index], found.mean[index]
         constant = variance <= 1e-26 * mean**2
         if covariate.level is not None and mean == 0:
             continue
-        if covariate.level is not None and not constant and index == reference[covariate.column]:
+        if covariate.level is not None and not has_references and not constant and index == reference[covariate.column]:
             continue
         earlier = whitening[: len(kept)]
         explained = earlier @ covariance[index]
@@ -138,13 +179,12 @@ def fit_design(required: Sequence[str], candidates: Sequence[Covariate]) -> Prog
         left = variance - explained @ explained
         if constant or left <= _REDUNDANT * variance:
             shares = np.zeros(len(candidates)) if constant else coefficients**2 * np.diag(covariance) / variance
-            redundant.append(
-                (covariate.label, tuple(candidates[other].label for other in np.flatnonzero(shares > 1e-8).tolist()))
-            )
+            others = tuple(candidates[other].label for other in np.flatnonzero(shares > 1e-8).tolist())
+            redundant.append((covariate.label, others))
             continue
         coefficients[index] = -1.0
         whitening[len(kept)] = -coefficients / np.sqrt(left)
         kept.append(index)
     covariates = tuple(candidates[index] for index in kept)
-    design = Design(tuple(required), covariates, spread.mean[kept], whitening[: len(kept), kept])
-    return DesignFit(design, spread.count, tuple(redundant))
+    design = Design(mask, covariates, found.mean[kept], whitening[: len(kept), kept], owner)
+    return DesignFit(design, int(found.count), tuple(redundant))

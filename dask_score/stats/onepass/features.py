@@ -6,15 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_score.stats.fitting.objectives import Scaling
 from dask_score.stats.model.model import NullModel
-from dask_score.stats.onepass.lines import Lines
+from dask_score.stats.model.tested import Scaling
+from dask_score.stats.onepass.column_sums import ColumnSums
 from dask_score.stats.onepass.moments import Moments
+from dask_score.stats.onepass.multipliers import Kind, Multipliers
 from dask_score.stats.outcome import Status, marked
 
 
 @dataclass(frozen=True)
-class View:
+class FeatureView:
     """The features on the samples of one model."""
 
     observed: np.ndarray  # samples at which the feature is observed
@@ -23,30 +24,37 @@ class View:
     scaling: Scaling
     higher: np.ndarray  # Σx³, Σx⁴, ... of the standardised feature, as far as the pass took them
 
+    @property
+    def mean(self) -> np.ndarray:
+        return np.where((self.observed > 0) & (self.status != Status.NON_FINITE), self.scaling.centre, np.nan)
+
 
 class Features:
-    def __init__(self, lines: Lines, moments: Moments, code: float, fill_gaps: bool) -> None:
-        self.lines, self.code = lines, code
+    def __init__(self, multipliers: Multipliers, moments: Moments, code: float, fill_gaps: bool) -> None:
+        self.multipliers, self.code = multipliers, code
         self._observed = np.broadcast_to(moments.counts, moments.centre.shape)
         self._fill = np.broadcast_to(np.nan, moments.centre.shape)
         if fill_gaps:
-            offsets = moments.linear[: moments.groups] / np.maximum(self._observed, 1) * moments.unit
-            self._fill = (moments.centre + offsets)[lines.parents]
+            offsets = moments.linear[: moments.sets] / np.maximum(self._observed, 1) * moments.unit
+            self._fill = (moments.centre + offsets)[multipliers.mask_of[: moments.sets]]
             moments = moments.filled(self._fill)
-        self.moments, self.sums = moments, moments.standardised()
+        self.moments = moments
+        self.standardised = moments.standardised()
+        self.sums = ColumnSums(multipliers, self.standardised.linear, self.standardised.squared)
 
-    def view(self, model: NullModel) -> View:
-        group, sums = self.lines.index["group", model.design.required], self.sums
-        observed, used = self._observed[group], sums.counts[group]
+    def view(self, model: NullModel) -> FeatureView:
+        mask, sums = self.multipliers.mask_row(model), self.standardised
+        observed, used = self._observed[mask], sums.counts[mask]
         status = np.zeros(len(used), dtype=np.int8)
         if len(self.moments.infinite):
-            infinite = self.moments.infinite[group]
-            status, observed = marked(status, infinite > 0, Status.NON_FINITE), observed + infinite
+            infinite = self.moments.infinite[mask]
+            status = marked(status, infinite > 0, Status.NON_FINITE)
+            observed = observed + infinite
         status = marked(status, (observed < 2) | (used < 3), Status.TOO_FEW)
-        status = marked(status, sums.deviation[group] == 0, Status.CONSTANT)
-        scaling = Scaling(sums.centre[group] + sums.offset[group], sums.deviation[group], self._fill[group], self.code)
-        return View(observed, used, status, scaling, sums.higher[:, group])
+        status = marked(status, sums.deviation[mask] == 0, Status.CONSTANT)
+        scaling = Scaling(sums.centre[mask] + sums.offset[mask], sums.deviation[mask], self._fill[mask], self.code)
+        return FeatureView(observed, used, status, scaling, sums.higher[:, mask])
 
-    def absent(self, kind: str, model: NullModel, columns: np.ndarray) -> np.ndarray:
-        """Sums × features: the model's "terms" or "products" over these features' gaps."""
-        return self.moments.absent[self.lines.gap_sums[1][kind, model.key]][:, columns]
+    def over_gaps(self, kind: Kind, model: NullModel, columns: np.ndarray) -> np.ndarray:
+        """The sums of the model's multipliers of this kind over these features' gaps: multipliers × features."""
+        return self.moments.absent[self.multipliers.rows(kind, model)][:, columns]

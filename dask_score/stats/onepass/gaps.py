@@ -8,26 +8,20 @@ import numpy as np
 
 from dask_score.stats.kernels.compiled import has_contiguous_rows
 from dask_score.stats.kernels.moment_sums import add_products
-from dask_score.stats.onepass.lines import Lines
+from dask_score.stats.onepass.multipliers import Multipliers
 from dask_score.stats.steps import Band
-from dask_score.stats.tiles import PANEL_CELLS
+from dask_score.stats.tiles import PANEL_CELLS, is_gap
 
 
 class MissingValueError(Exception):
     """A gap where none is allowed. Its arguments are the sample and the column of the strip."""
 
 
-def is_gap(values: np.ndarray, code: float) -> np.ndarray:
-    if values.dtype.kind != "f":
-        return values == (int(code) if code.is_integer() else code)
-    return ~np.isfinite(values) if np.isnan(code) else ~np.isfinite(values) | (values == code)
-
-
 class GapSums:
     """For one band. `absent` and `infinite` are features × sums, and have no sums until the first gap."""
 
-    def __init__(self, lines: Lines, band: Band, line_values: np.ndarray, width: int, refuse: bool) -> None:
-        self.lines, self.band, self.line_values, self.refuse = lines, band, line_values, refuse
+    def __init__(self, multipliers: Multipliers, band: Band, width: int, refuse: bool) -> None:
+        self.multipliers, self.band, self.refuse = multipliers, band, refuse
         self.absent, self.infinite = np.zeros((width, 0)), np.zeros((width, 0))
 
     @property
@@ -36,24 +30,24 @@ class GapSums:
 
     @cached_property
     def _factors(self) -> np.ndarray:
-        return self.lines.gap_factors(self.band, self.line_values)
+        return self.multipliers.gap_factors(self.band)
 
     def _open(self) -> np.ndarray:
         """Make room for the sums, and return the pairs of factors that they are of."""
-        pairs, width = self.lines.gap_sums[0], len(self.absent)
+        pairs, width = self.multipliers.gap_pairs, len(self.absent)
         if not self.any:
-            self.absent, self.infinite = np.zeros((width, len(pairs))), np.zeros((width, self.lines.groups))
+            self.absent, self.infinite = np.zeros((width, len(pairs))), np.zeros((width, self.multipliers.sets))
         return pairs
 
     def record(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
         """Take in gaps one by one."""
-        pairs, groups, infinite = self._open(), self.lines.groups, np.isinf(values)
+        pairs, sets, infinite = self._open(), self.multipliers.sets, np.isinf(values)
         if self.refuse:
-            refused = np.flatnonzero(~infinite & self.line_values[:groups, rows].any(axis=0))
+            refused = np.flatnonzero(~infinite & self._factors[:sets, rows].any(axis=0))
             if len(refused):
                 raise MissingValueError(self.band.start + int(rows[refused[0]]), int(columns[refused[0]]))
         add_products(self._factors, pairs, np.ascontiguousarray(rows), columns, self.absent)
-        add_products(self._factors, pairs[:groups], rows[infinite], columns[infinite], self.infinite)
+        add_products(self._factors, pairs[:sets], rows[infinite], columns[infinite], self.infinite)
 
     def search(self, values: np.ndarray, columns: np.ndarray, offset: int, code: float) -> None:
         """Take in the gaps of these columns of a dense tile, whose first column is `offset` into the strip."""

@@ -1,7 +1,7 @@
 """The summary of the one pass: X′B and (X∘X)′W for thin B and W, about a centre near each feature's mean.
 
-B's rows are called *lines*. The first lines mark *groups* of samples; every line is zero outside its group, and its
-sums are taken about that group's centre. W is the leading lines of B.
+The columns of B are the `Multipliers`. The first ones mark sets of samples. Every multiplier is zero outside its set,
+and its sums are taken about that set's centre. W is the leading columns of B.
 """
 
 from __future__ import annotations
@@ -34,19 +34,19 @@ def shift_powers(sums: np.ndarray, offset: np.ndarray) -> np.ndarray:
 class Moments:
     """The last axis runs over the features of a strip. d stands for (x − centre)/unit, and is 0 at a gap."""
 
-    group_of: np.ndarray  # for each line
-    total: np.ndarray  # Σb for each line, over all samples
-    centre: np.ndarray  # for each group
-    unit: np.ndarray  # for each group
-    linear: np.ndarray  # Σbd for each line
-    squared: np.ndarray  # Σwd² for each leading line
-    higher: np.ndarray  # Σd³, Σd⁴, ... as far as they are needed, × each design's group; they may be out of range
+    set_of: np.ndarray  # for each multiplier
+    total: np.ndarray  # Σb for each multiplier, over all samples
+    centre: np.ndarray  # for each set
+    unit: np.ndarray  # for each set
+    linear: np.ndarray  # Σbd for each multiplier
+    squared: np.ndarray  # Σwd² for each leading multiplier
+    higher: np.ndarray  # Σd³, Σd⁴, ... as far as they are needed, × each mask; they may be out of range
     # The rest have no rows while there is nothing to record.
-    absent: np.ndarray  # sums over each feature's gaps: of each line, then of what a refit needs
-    infinite: np.ndarray  # for each group, how many of those gaps are infinities
+    absent: np.ndarray  # sums over each feature's gaps: of each multiplier, then of what a refit needs
+    infinite: np.ndarray  # for each set, how many of those gaps are infinities
 
     @property
-    def groups(self) -> int:
+    def sets(self) -> int:
         return len(self.centre)
 
     @property
@@ -56,41 +56,41 @@ class Moments:
 
     @property
     def counts(self) -> np.ndarray:
-        return self.total[: self.groups, None] - (self.absent[: self.groups] if len(self.absent) else 0.0)
+        return self.total[: self.sets, None] - (self.absent[: self.sets] if len(self.absent) else 0.0)
 
     def moved(self, offset: np.ndarray, ratio: np.ndarray | float = 1.0) -> tuple[np.ndarray, ...]:
         """`linear`, `squared` and `higher` with d × ratio + offset in place of d."""
-        leading, designs = len(self.squared), slice(self.higher.shape[1])
+        leading, masks = len(self.squared), slice(self.higher.shape[1])
         offset = np.where(self.counts > 0, offset, 0.0)
         linear, squared, higher = self.linear, self.squared, self.higher
         if len(higher):
-            lower = np.broadcast_arrays(self.counts[designs], linear[designs], squared[designs])
-            higher = shift_powers(np.concatenate([lower, higher]), offset[designs])[3:]
-        offset = self._for_lines(offset)
+            lower = np.broadcast_arrays(self.counts[masks], linear[masks], squared[masks])
+            higher = shift_powers(np.concatenate([lower, higher]), offset[masks])[3:]
+        offset = self._for_multipliers(offset)
         if np.any(ratio != 1):
-            higher = np.where(np.asarray(ratio)[designs] == 1, higher, np.nan)
-            ratio = self._for_lines(np.asarray(ratio))
+            higher = np.where(np.asarray(ratio)[masks] == 1, higher, np.nan)
+            ratio = self._for_multipliers(np.asarray(ratio))
             linear, squared = linear * ratio, squared * ratio[:leading] * ratio[:leading]
         moved = linear + offset * self.observed
         return moved, squared + offset[:leading] * (linear[:leading] + moved[:leading]), higher
 
-    def _for_lines(self, by_group: np.ndarray) -> np.ndarray:
-        return by_group if self.groups == 1 else by_group[self.group_of]
+    def _for_multipliers(self, by_set: np.ndarray) -> np.ndarray:
+        return by_set if self.sets == 1 else by_set[self.set_of]
 
     def merge(self, later: Moments) -> Moments:
-        groups, first_count, later_count = self.groups, self.counts, later.counts
+        sets, first_count, later_count = self.sets, self.counts, later.counts
         first_centre = np.where(first_count > 0, self.centre, later.centre)
         gap = np.where(later_count > 0, later.centre - first_centre, 0.0)
         count = np.maximum(first_count + later_count, 1)
-        mean = self.linear[:groups] / count * self.unit + later.linear[:groups] / count * later.unit
+        mean = self.linear[:sets] / count * self.unit + later.linear[:sets] / count * later.unit
         centre = first_centre + (mean + gap * (later_count / count))
-        sizes = [np.sqrt(np.abs(side.squared[:groups]) / count) * side.unit for side in (self, later)]
+        sizes = [np.sqrt(np.abs(side.squared[:sets]) / count) * side.unit for side in (self, later)]
         unit = unit_for(np.maximum(np.maximum(*sizes), np.abs(gap)))
         (linear, squared, higher), (later_linear, later_squared, later_higher) = (
             side.moved((side.centre - centre) / unit, side.unit / unit) for side in (self, later)
         )
         return Moments(
-            self.group_of,
+            self.set_of,
             self.total + later.total,
             centre,
             unit,
@@ -102,18 +102,15 @@ class Moments:
         )
 
     def filled(self, values: np.ndarray) -> Moments:
-        """The moments had each feature's gaps held this value, which is given for each group."""
+        """The moments had each feature's gaps held this value, which is given for each set."""
         if not len(self.absent):
             return self
         centre = np.where(self.counts > 0, self.centre, values)
-        d, absent, leading = (
-            self._for_lines((values - centre) / self.unit),
-            self.absent[: len(self.total)],
-            len(self.squared),
-        )
+        d = self._for_multipliers((values - centre) / self.unit)
+        absent, leading = self.absent[: len(self.total)], len(self.squared)
         squared = self.squared + absent[:leading] * d[:leading] ** 2
-        designs = slice(self.higher.shape[1])
-        higher = self.higher + absent[designs] * d[designs] ** self._orders
+        masks = slice(self.higher.shape[1])
+        higher = self.higher + absent[masks] * d[masks] ** self._orders
         linear = self.linear + absent * d
         return replace(self, centre=centre, linear=linear, squared=squared, higher=higher, absent=self.absent[:0])
 
@@ -122,14 +119,14 @@ class Moments:
         return np.arange(3, 3 + len(self.higher))[:, None, None]
 
     def standardised(self) -> Standardised:
-        """The sums of each feature at mean 0 and variance 1 within each group."""
-        groups, counts = self.groups, np.broadcast_to(self.counts, self.centre.shape)
-        mean = self.linear[:groups] / np.maximum(counts, 1)
+        """The sums of each feature at mean 0 and variance 1 within each set."""
+        sets, counts = self.sets, np.broadcast_to(self.counts, self.centre.shape)
+        mean = self.linear[:sets] / np.maximum(counts, 1)
         linear, squared, higher = self.moved(-mean)
         # Filling a constant feature's gaps with its rounded mean can leave a trace of variance.
-        varies = squared[:groups] > 1e-13 * self.squared[:groups]
-        deviation = np.sqrt(np.where(varies, squared[:groups], 0.0) / np.maximum(counts, 1))
-        inverse = self._for_lines(np.where(varies, 1 / deviation, 0.0))
+        varies = squared[:sets] > 1e-13 * self.squared[:sets]
+        deviation = np.sqrt(np.where(varies, squared[:sets], 0.0) / np.maximum(counts, 1))
+        inverse = self._for_multipliers(np.where(varies, 1 / deviation, 0.0))
         squared = squared * inverse[: len(squared)] * inverse[: len(squared)]
         spread = deviation[: higher.shape[1]]
         higher = np.where((spread > 1e-30) & (spread < 1e30), higher / spread**self._orders, np.nan)

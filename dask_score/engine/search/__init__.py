@@ -1,0 +1,1 @@
+"""What follows the screen: the stepwise search for a model, and the details of selected features."""

@@ -1,0 +1,109 @@
+"""Some of a source's features: read from it as they are needed, or held in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from dask_score.levels import Levels
+from dask_score.sources.base import TILE_BYTES, FeatureSource, Tile, TileReader
+from dask_score.sources.lazy import built
+
+_BAND_ROWS = 2**15
+
+
+class Subset(FeatureSource):
+    """Chunks that hold none of these features are not read."""
+
+    def __init__(self, source: FeatureSource, indexes: np.ndarray) -> None:
+        """`indexes` ascend."""
+        self.source, self.indexes = source, indexes
+        self.description, self.shape = source.description, (source.shape[0], len(indexes))
+        self.row_edges, edges = source.row_edges, source.column_edges
+        self.column_edges = None if edges is None else np.unique(np.searchsorted(indexes, edges))
+        self.cell_bytes, self.band_rows = source.cell_bytes, source.band_rows
+        self.in_memory, self.missing_code = source.in_memory, source.missing_code
+
+    def _span(self, start: int, stop: int) -> tuple[range, np.ndarray]:
+        """The source's features from the first of these to the last, and where these stand among them."""
+        own = self.indexes[start:stop]
+        return range(own[0], own[-1] + 1), own - own[0]
+
+    def names(self, start: int, stop: int) -> pa.Array:
+        return pa.concat_arrays([self.source.names(index, index + 1) for index in self.indexes[start:stop].tolist()])
+
+    def categorical(self, start: int, stop: int) -> np.ndarray:
+        span, places = self._span(start, stop)
+        return self.source.categorical(span.start, span.stop)[places]
+
+    def reader(self, rows: range, columns: range) -> TileReader:
+        span, places = self._span(columns.start, columns.stop)
+        return built(_SubsetReader, self.source.reader(rows, span), span, places, columns.start)
+
+    def reading_bytes(self, rows: int, columns: int) -> int:
+        widest = int((self.indexes[columns - 1 :] - self.indexes[: len(self.indexes) - columns + 1]).max()) + 1
+        return self.source.reading_bytes(rows, widest) + 2 * TILE_BYTES
+
+
+@dataclass(frozen=True)
+class _SubsetReader:
+    read: TileReader
+    span: range
+    places: np.ndarray
+    first_column: int
+
+    def __call__(self, wanted: np.ndarray) -> Iterator[Tile]:
+        of_source = np.zeros(len(self.span), dtype=bool)
+        of_source[self.places[wanted]] = True
+        for tile in self.read(of_source):
+            left, width = tile.column - self.span.start, tile.values.shape[1]
+            first, last = np.searchsorted(self.places, [left, left + width]).tolist()
+            columns, values = self.places[first:last] - left, tile.values
+            if first == last:
+                continue
+            if last - first < width:
+                is_by_rows = isinstance(values, np.ndarray) and values.strides[0] > values.strides[1]
+                values = values.take(columns, axis=1) if is_by_rows else values[:, columns]
+            yield Tile(tile.row, self.first_column + first, values)
+
+
+class HeldFeatures(FeatureSource):
+    """Floats in column order with NaN at the gaps, and beside them the categorical features, by their columns."""
+
+    description = "held in memory"
+    row_edges = column_edges = None
+    band_rows = _BAND_ROWS
+    in_memory = True
+
+    def __init__(self, numbers: np.ndarray, levels: dict[int, Levels]) -> None:
+        self.numbers, self.levels = numbers, levels
+        self.shape, self.cell_bytes = (numbers.shape[0], numbers.shape[1]), numbers.itemsize
+
+    def take(self, columns: np.ndarray) -> HeldFeatures:
+        levels = {new: self.levels[old] for new, old in enumerate(columns.tolist()) if old in self.levels}
+        return HeldFeatures(self.numbers.T[columns].T, levels)
+
+    def names(self, start: int, stop: int) -> pa.Array:
+        return pa.array(map(str, range(start, stop)))
+
+    def categorical(self, start: int, stop: int) -> np.ndarray:
+        return np.isin(np.arange(start, stop), list(self.levels))
+
+    def reader(self, rows: range, columns: range) -> TileReader:
+        def read(wanted: np.ndarray) -> Iterator[Tile]:
+            is_number = ~self.categorical(columns.start, columns.stop)
+            runs = np.flatnonzero(np.diff(is_number, prepend=False, append=False)).reshape(-1, 2) + columns.start
+            for top in rows[::_BAND_ROWS]:
+                band = slice(top, min(top + _BAND_ROWS, rows.stop))
+                for left, right in runs.tolist():
+                    yield Tile(top, left, self.numbers[band, left:right])
+                for column in (np.flatnonzero(wanted & ~is_number) + columns.start).tolist():
+                    yield Tile(top, column, Levels(self.levels[column].codes[band], self.levels[column].keys))
+
+        return read
+
+    def reading_bytes(self, rows: int, columns: int) -> int:
+        return 0

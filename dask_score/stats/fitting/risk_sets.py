@@ -1,0 +1,154 @@
+"""Cox's partial likelihood with Efron's rule for ties, from sums within groups of samples.
+
+Groups are numbered from the latest time to the earliest, so a group's risk set is itself and all before it. Tied
+events have a group to themselves. With s the group's sum of e^η and R the running sum, its d events add
+
+    Σ η − Σ log D,    with D = R − fs for f = 0, 1/d, ..., (d − 1)/d.
+
+The information of two regressors is Σ Λe^η uv over the samples, less Q(u, v): the sum over events of the product of
+their means in the risk set.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dask_score.stats.fitting.curvature import LevelCurvature
+from dask_score.stats.fitting.points import (
+    POINT_FLOATS,
+    CurvatureStep,
+    Point,
+    PointAtBand,
+    PointStep,
+    Strip,
+    Totals,
+    in_turns,
+    level_curvature,
+)
+from dask_score.stats.kernels import risk_sums
+from dask_score.stats.kernels.group_sums import add_vectors
+from dask_score.stats.model.model import Model
+from dask_score.stats.model.tested import Matrix
+from dask_score.stats.onepass.column_sums import Products
+from dask_score.stats.onepass.within_groups import GroupSums, StandardisedGroupSums
+from dask_score.stats.steps import Program, Sums
+
+MOST_LEVELS = 2000  # Q joins every level of a categorical feature to every other, so its cost is cubic
+
+
+def risk_groups(times: np.ndarray, events: np.ndarray) -> np.ndarray:
+    """Each sample's group; −1 where its time or status is missing."""
+    known = ~np.isnan(times) & ~np.isnan(events)
+    event_times, ties = np.unique_counts(times[known & (events == 1)])
+    # From the latest: the samples censored from an event time up to the next one, then its events, if they are tied.
+    is_tied = np.append(ties[::-1] > 1, False)
+    first_group = np.cumsum(1 + is_tied) - 1 - is_tied
+    interval = np.empty(len(times), dtype=np.int64)
+    order = np.argsort(times)  # a search for keys in their order stays in cache
+    interval[order] = len(event_times) - np.searchsorted(event_times, times[order], side="right")
+    return np.where(known, first_group[interval] + (is_tied[interval] & (events == 1)), -1)
+
+
+def _from_the_end(values: np.ndarray) -> np.ndarray:
+    return np.cumsum(values[::-1], axis=0)[::-1]
+
+
+class RiskSets:
+    def __init__(self, risk: np.ndarray, events: np.ndarray) -> None:
+        """From each group's sum of e^η and its count of events."""
+        self._efron = np.empty((5, len(risk)))
+        self.log_sum = risk_sums.efron_sums(np.ascontiguousarray(risk), np.ascontiguousarray(events), self._efron)
+
+    @property
+    def baseline_hazard(self) -> np.ndarray:
+        """Λ for each group. One of tied events is at risk for only a part of its own time."""
+        return _from_the_end(self._efron[risk_sums.HAZARD]) - self._efron[risk_sums.OWN_HAZARD]
+
+    def applied(self, sums: np.ndarray) -> np.ndarray:
+        """For the sums of e^η v (groups × regressors): the L with Q(u, v) = (the sums of e^η u)′L."""
+        square, share, spread = (
+            self._efron[row][:, None] for row in (risk_sums.SQUARE, risk_sums.MEAN_SHARE, risk_sums.SPREAD)
+        )
+        at_risk = square * (np.cumsum(sums, axis=0) - share * sums)
+        return _from_the_end(at_risk) - share * at_risk + spread * sums
+
+    def squares(self, sums: np.ndarray) -> np.ndarray:
+        """Q(v, v) for each regressor."""
+        out = np.zeros(sums.shape[1])
+        risk_sums.add_squared_means(sums, self._efron, out)
+        return out
+
+    def products(self, sums: Matrix) -> np.ndarray:
+        """Q for all pairs of regressors. Sparse sums are made dense a few columns at a time."""
+        if isinstance(sums, np.ndarray):
+            return sums.T @ self.applied(sums)
+        step = max(1, POINT_FLOATS // 8 // sums.shape[0])
+        pieces = (sums[:, first : first + step].toarray() for first in range(0, sums.shape[1], step))
+        return np.hstack([sums.T @ self.applied(piece) for piece in pieces])
+
+
+def less_risk_set_means(information: Products, found: GroupSums, features: StandardisedGroupSums) -> Products:
+    """The features' information in Cox's model, from that in the Poisson model which knows Λ."""
+    sets = RiskSets(found.null[:, 0], found.counts)
+    applied, (sums,) = sets.applied(found.null), features.sums
+    of_one = found.null[:, 0] @ applied  # Q(1, z)
+    uncentred = (sums.T @ applied) * features.factor[:, None]
+    with_null = uncentred - features.centre[:, None] * of_one
+    squares = sets.squares(sums) * features.factor**2 - features.centre * (uncentred[:, 0] + with_null[:, 0])
+    cross = information.cross - with_null[:, None, :]
+    cross[:, :, 0] = 0.0
+    return Products(information.own - squares[:, None, None], cross)
+
+
+@dataclass(frozen=True)
+class _RiskStep(PointStep):
+    kind = "risk sets"
+
+    def add(self, totals: Totals, at: PointAtBand) -> None:
+        model, band, used = at.model, at.band, at.columns.used
+        groups, count = model.samples.groups(band), model.samples.group_codes
+        effect = at.effect
+        eta = model.linear_predictor(band) + (0.0 if effect is None else effect[0])
+        risk = np.where(used, np.exp(eta), 0.0)
+        events = np.where(used, model.samples.events(band), 0.0)
+        vectors = np.vstack([risk, model.design.matrix(band) * risk])
+        add_vectors(groups, vectors, totals.zeros("null", count, len(vectors)))
+        add_vectors(groups, events[None], totals.zeros("events", count, 1))
+        totals.add(at_events=np.array([eta[events > 0].sum()]))
+        at.columns.add_within_groups(totals, "tested", groups, count, risk)
+
+
+@dataclass(frozen=True)
+class PartialLikelihood:
+    curvature: LevelCurvature  # its gain is ℓ itself
+    baseline_hazard: np.ndarray | None  # kept for a model without a feature
+
+
+def partial_likelihoods(model: Model, strip: Strip, points: Sequence[Point]) -> Program[list[PartialLikelihood]]:
+    """Two passes: the first gives the risk sets and so Λ, and the second the sums that need Λ."""
+    results = []
+    for some in in_turns(points, model.samples.group_codes * (model.layout.null_size + 9)):
+        within = yield from _RiskStep(model, strip, some).sums()
+        sets = [RiskSets(sums["null"][:, 0], sums["events"][:, 0]) for sums in within]
+        known = [replace(point, baseline_hazard=own.baseline_hazard) for point, own in zip(some, sets, strict=True)]
+        poisson = yield from CurvatureStep(model, strip, known).sums()
+        for point, own, sums, rest in zip(known, sets, within, poisson, strict=True):
+            curvature = _less_means(level_curvature(rest, model.layout), own, sums)
+            results.append(PartialLikelihood(curvature, point.baseline_hazard if point.column is None else None))
+    return results
+
+
+def _less_means(poisson: LevelCurvature, sets: RiskSets, sums: Sums) -> LevelCurvature:
+    applied = sets.applied(sums["null"])
+    matrix = poisson.matrix[0] - sums["null"].T @ applied
+    cross = poisson.cross[:, 0] - sums["tested"].T @ applied
+    block = np.diag(poisson.blocks[:, 0, 0]) - sets.products(sums["tested"])
+    # The model has no intercept. It stays in the layout, where this holds it at 0.
+    gradient = poisson.gradient.copy()
+    matrix[0, :] = matrix[:, 0] = cross[:, 0] = gradient[0, 0] = 0.0
+    matrix[0, 0] = 1.0
+    gain = sums["at_events"] - sets.log_sum
+    return LevelCurvature(gain, gradient, matrix[None], poisson.quartic, block[None], cross[None])

@@ -1,0 +1,103 @@
+"""Sums within groups of samples: out[groups[i], j] += multiplier[i] × (values[i, j] − shift[j]).
+
+They serve `groups`, Cox's risk sets, and the levels of a categorical feature or covariate. A missing or infinite value
+adds nothing, and marks its column in `has_gap`. `code` is as for the sums of the one pass.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dask_score.stats.kernels.compiled import ahead, at, kernel, use_widest_vectors
+from dask_score.stats.kernels.moment_sums import is_usable
+
+_COLUMNS = 8  # of a tile in column order: one cache line of each group's sums
+
+
+@kernel("order")
+def order_by_group(groups: np.ndarray, count: int, order: np.ndarray) -> None:
+    """The samples in the order of their groups, or nearly so where groups outnumber them."""
+    step = count // len(groups) + 1
+    starts = np.zeros(count // step + 2, dtype=np.int64)
+    for group in groups:
+        starts[group // step + 1] += 1
+    for index in range(1, len(starts)):
+        starts[index] += starts[index - 1]
+    for i in range(len(groups)):
+        order[starts[groups[i] // step]] = i
+        starts[groups[i] // step] += 1
+
+
+@kernel("out", "has_gap")
+def add_by_rows(
+    values: np.ndarray,
+    shift: np.ndarray,
+    code: float | None,
+    groups: np.ndarray,
+    multiplier: np.ndarray,
+    order: np.ndarray,
+    out: np.ndarray,
+    has_gap: np.ndarray,
+) -> None:
+    """For values in C order. Taking the samples in `order` keeps a group's sums in cache."""
+    use_widest_vectors()
+    centre, gap = at(shift, 0), at(has_gap, 0)
+    for i in order:
+        factor = multiplier[i]
+        if factor == 0.0:
+            continue
+        source, target = at(values, i), at(out, groups[i])
+        whole = True
+        for j in range(values.shape[1]):
+            value = np.float64(source[j])
+            usable = is_usable(value, code)
+            target[j] += factor * (value - centre[j] if usable else 0.0)
+            whole &= usable
+        if not whole:
+            for j in range(values.shape[1]):
+                gap[j] |= not is_usable(np.float64(source[j]), code)
+
+
+@kernel("out", "has_gap")
+def add_by_columns(
+    transposed: np.ndarray,
+    shift: np.ndarray,
+    code: float | None,
+    groups: np.ndarray,
+    multiplier: np.ndarray,
+    out: np.ndarray,
+    has_gap: np.ndarray,
+) -> None:
+    """For values in column order."""
+    for first in range(0, transposed.shape[0], _COLUMNS):
+        for i in range(transposed.shape[1]):
+            factor, target = multiplier[i], ahead(at(out, groups[i]), first)
+            for j in range(min(_COLUMNS, transposed.shape[0] - first) if factor != 0.0 else 0):
+                value = np.float64(at(transposed, first + j)[i])
+                if is_usable(value, code):
+                    target[j] += factor * (value - shift[first + j])
+                else:
+                    has_gap[first + j] = True
+
+
+@kernel("out")
+def add_vectors(groups: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> None:
+    """out[groups[i], k] += vectors[k, i], for vectors without gaps."""
+    count = vectors.shape[0]
+    for k in range(0, count - 1, 2):
+        first, second = at(vectors, k), at(vectors, k + 1)
+        for i in range(len(groups)):
+            target = at(out, groups[i])
+            target[k] += first[i]
+            target[k + 1] += second[i]
+    if count % 2:
+        last = at(vectors, count - 1)
+        for i in range(len(groups)):
+            at(out, groups[i])[count - 1] += last[i]
+
+
+def sum_within(groups: np.ndarray, count: int, vectors: np.ndarray) -> np.ndarray:
+    """Groups × vectors."""
+    out = np.zeros((count, len(vectors)))
+    add_vectors(groups, np.ascontiguousarray(vectors, dtype=float), out)
+    return out

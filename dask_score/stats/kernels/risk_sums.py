@@ -1,0 +1,54 @@
+"""Running sums over Cox's risk sets. `fitting/risk_sets.py` gives the formulas."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dask_score.stats.kernels.compiled import at, kernel, use_widest_vectors
+
+HAZARD, OWN_HAZARD, SQUARE, MEAN_SHARE, SPREAD = range(5)  # the rows that `efron_sums` fills
+
+
+@kernel("out")
+def efron_sums(risk: np.ndarray, events: np.ndarray, out: np.ndarray) -> float:
+    """Sums over the d events of each group, with shares f = 0, 1/d, ... and denominators D = R − f × risk.
+
+    R is the running sum of `risk`. The rows are Σ1/D, Σf/D, Σ1/D², the mean of f with weights 1/D², and the sum of its
+    squared deviations with those weights. Returns Σ log D over all groups.
+    """
+    running = log_sum = 0.0
+    for g in range(len(risk)):
+        running += risk[g]
+        hazard = own = square = linear = quadratic = 0.0
+        for k in range(int(events[g])):
+            share = k / events[g]
+            denominator = running - share * risk[g]
+            inverse = 1.0 / denominator
+            log_sum += math.log(denominator)
+            hazard += inverse
+            own += share * inverse
+            square += inverse * inverse
+            linear += share * inverse * inverse
+            quadratic += share * share * inverse * inverse
+        mean = linear / square if linear > 0.0 else 0.0
+        out[HAZARD, g], out[OWN_HAZARD, g], out[SQUARE, g] = hazard, own, square
+        out[MEAN_SHARE, g], out[SPREAD, g] = mean, max(quadratic - mean * linear, 0.0)
+    return log_sum
+
+
+@kernel("out")
+def add_squared_means(sums: np.ndarray, efron: np.ndarray, out: np.ndarray) -> None:
+    """For each column of the sums (groups × columns): the sum over events of its squared mean in the risk set."""
+    use_widest_vectors()
+    buffer = np.zeros(sums.shape[1])
+    running, total = at(buffer, 0), at(out, 0)
+    for g in range(sums.shape[0]):
+        own = at(sums, g)
+        square, share, spread = efron[SQUARE, g], efron[MEAN_SHARE, g], efron[SPREAD, g]
+        for j in range(sums.shape[1]):
+            running[j] += own[j]
+            at_risk = running[j] - share * own[j]
+            total[j] += square * at_risk * at_risk + spread * own[j] * own[j]
+    buffer[0] = 0.0
