@@ -156,12 +156,15 @@ def simulate(
     epilog=_examples("convert table.csv.gz table.zarr --id patient", "convert genes.npy genes.zarr --transpose")
 )
 def convert(
-    source: Annotated[str, typer.Argument(metavar="SOURCE", help="CSV, Parquet, .npy or Zarr.", show_default=False)],
+    source: Annotated[str, typer.Argument(metavar="SOURCE", help="Any dense input of a job.", show_default=False)],
     destination: Annotated[str, typer.Argument(metavar="DEST.zarr", help="The store to write.", show_default=False)],
     id: Annotated[str | None, typer.Option(help="The sample IDs: a column, an array or a text file.")] = None,
     names: Annotated[str | None, typer.Option(help="Arrays: the features' names, as an array or a text file.")] = None,
     array: Annotated[str | None, typer.Option(help="Zarr: which array of the group.")] = None,
     transpose: Annotated[bool, typer.Option("--transpose", help="Features are stored as rows.")] = False,
+    annotations: Annotated[
+        str | None, typer.Option(help="With --transpose: the numeric columns that are no samples, as in chr,pos.")
+    ] = None,
     encoding: Annotated[str | None, typer.Option(help="CSV: the text encoding.")] = None,
     delimiter: Annotated[str | None, typer.Option(help="CSV: the delimiter.")] = None,
     decimal: Annotated[str | None, typer.Option(help="CSV: the decimal mark.")] = None,
@@ -171,6 +174,8 @@ def convert(
     from dask_score.conversion import store as conversion
 
     options: dict[str, Any] = {"id": id, "names": names, "array": array, "transpose": transpose, "overwrite": overwrite}
+    if annotations is not None:
+        options["annotations"] = [name for name in annotations.split(",") if name]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ScreeningWarning)
         say(conversion.convert(source, destination, encoding=encoding, delimiter=delimiter, decimal=decimal, **options))

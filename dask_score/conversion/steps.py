@@ -26,6 +26,7 @@ class Request:
     input: InputRequest
     # Called only once the source has opened, so that a mistake in it leaves an earlier conversion alone.
     writing: Callable[[], AbstractContextManager[GroupWriter]]
+    annotations: Sequence[str] | None = None  # of a transposed table; None: detected
 
     @property
     def source(self) -> Location:
@@ -55,6 +56,17 @@ def copy_names(features: FeatureSource, group: GroupWriter) -> None:
     names = group.feature_names()
     for start in range(0, features.shape[1], _NAMES_AT_ONCE):
         names.append(features.names(start, min(start + _NAMES_AT_ONCE, features.shape[1])))
+
+
+def copy_annotations(features: FeatureSource, group: GroupWriter) -> None:
+    for start in range(0, features.shape[1], _NAMES_AT_ONCE):
+        piece = features.annotations(start, min(start + _NAMES_AT_ONCE, features.shape[1]))
+        if piece is None:
+            return
+        for name, values in zip(piece.column_names, piece.columns, strict=True):
+            if name not in group.annotations:
+                group.annotation(name, values.type)
+            group.annotations[name].append(values)
 
 
 def copy_columns(samples: SampleSource, names: Sequence[str], group: GroupWriter) -> None:

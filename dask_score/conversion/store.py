@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from dask_score.conversion.steps import Request, copy_columns, copy_names, locate, warn, write_ids
+from dask_score.conversion.steps import Request, copy_annotations, copy_columns, copy_names, locate, warn, write_ids
 from dask_score.conversion.table import from_table
 from dask_score.conversion.zarr_rechunk import copy_blocks
 from dask_score.conversion.zarr_writer import GroupWriter, check_destination, writing_group
@@ -34,6 +34,7 @@ def convert(
     array: str | None = None,
     names: str | None = None,
     id: str | None = None,
+    annotations: Sequence[str] | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -41,7 +42,8 @@ def convert(
     """Convert any dense input of a job, out of core, and return a sentence that says what was written.
 
     The options mean what they mean under `features` in a job. In a CSV file whose rows are features (`transpose`),
-    `names` is the column of their names, and the header gives the samples' IDs.
+    `names` is the column of their names, and the header gives the samples' IDs. `annotations` then lists the
+    numeric columns that describe features, in place of those that are detected.
     """
     origin, target = (locate(path, storage_options or {}) for path in (source, destination))
     if decimal not in (None, ".", ","):
@@ -56,12 +58,15 @@ def convert(
         raise InputError(f"--array is {array!r}, but {origin} is not a Zarr group. Check the path, or leave it out.")
     with tempfile.TemporaryDirectory() as staging:
         section = InputRequest([origin], spec, Location(os.getcwd()), Location(staging), key_prefix="--")
-        request = Request(section, partial(writing_group, target, overwrite))
+        request = Request(section, partial(writing_group, target, overwrite), annotations)
         opened = format.open(section)
+        if annotations is not None and not (transpose and isinstance(opened, TableInput)):
+            raise InputError("--annotations is for a table whose rows are features. Add --transpose, or leave it out.")
         # A table's rows arrive as a stream, with text among the numbers; any other input is a matrix.
         group = from_table(request, opened) if isinstance(opened, TableInput) else _from_matrix(request, opened)
     beside = f" Kept beside them: {listing(group.columns)}." if group.columns else ""
-    return f"Wrote {target}: {group.description}.{beside}"
+    described = f" Annotations of the features: {listing(group.annotations, 12)}." if group.annotations else ""
+    return f"Wrote {target}: {group.description}.{beside}{described}"
 
 
 def _refuse_overlap(source: Location, target: Location) -> None:
@@ -74,8 +79,6 @@ def _from_matrix(request: Request, opened: Input) -> GroupWriter:
     features = opened.features(request.spec, [], [], [])
     if isinstance(features, SparseFeatures):
         raise InputError(f"{request.source} is sparse, and would grow if converted. Name it in the job as it is.")
-    if features.annotations(0, 1) is not None:
-        raise InputError(f"{request.source} would lose its variants' alleles and places. Name it in the job as it is.")
     columns = opened.columns_beside()
     samples = opened.samples(columns, [], 0) if columns else None
     for message in dict.fromkeys(opened.warnings):
@@ -85,6 +88,7 @@ def _from_matrix(request: Request, opened: Input) -> GroupWriter:
         copy_blocks(features, group)
         if opened.names_features:
             copy_names(features, group)
+        copy_annotations(features, group)
         if samples is not None:
             copy_columns(samples, [name for name in columns if name != id_name], group)
         if own_ids := opened.own_ids(1):

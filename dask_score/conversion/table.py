@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+import itertools
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_score.conversion.steps import Request, copy_columns, copy_names, warn, write_ids
+from dask_score.conversion.transposed import named_like_annotations, names_column, numeric_annotations, typed
 from dask_score.conversion.zarr_rechunk import copy_blocks, copy_stream
 from dask_score.conversion.zarr_writer import GroupWriter
 from dask_score.errors import InputError, listing
+from dask_score.sources.annotations.features import TAKEN_NAMES
 from dask_score.sources.csv.header import NUMBER
 from dask_score.sources.csv.stream import CsvStream, stream_csv
 from dask_score.sources.files import list_files
@@ -44,10 +47,13 @@ def from_table(request: Request, table: TableInput) -> GroupWriter:
             "as the header. If it is data, add a line of names above it."
         )
     text = [] if label is None else [label]
+    if spec.transpose:
+        # They are read as text, since a chromosome may be X after a million numbers.
+        text = list(dict.fromkeys([*text, *_stated_annotations(request, table)]))
     if table.is_csv and len(files := list_files([request.source])) == 1:
-        return _from_csv(request, stream_csv(files[0].location, spec, text=text), label)
+        return _from_csv(request, stream_csv(files[0].location, spec, text=text), label, text)
     # Several CSV files pass through Parquet, which reconciles their columns and types.
-    staged = table.samples([name for name in table.columns.names if table.is_csv and name != label], text, 0)
+    staged = table.samples([name for name in table.columns.names if table.is_csv and name not in text], text, 0)
     assert isinstance(staged, ParquetSamples)
     for warning in table.warnings:
         warn(warning)
@@ -57,9 +63,18 @@ def from_table(request: Request, table: TableInput) -> GroupWriter:
     return write(request, staged.table, label, {*table.labels, *text})
 
 
-def _from_csv(request: Request, stream: CsvStream, label: str | None) -> GroupWriter:
+def _stated_annotations(request: Request, table: TableInput) -> list[str]:
+    if request.annotations is None:
+        return named_like_annotations(table.columns.names)
+    return [column for name in request.annotations for column in table.columns.expand(name, "--annotations")]
+
+
+def _from_csv(request: Request, stream: CsvStream, label: str | None, text: Collection[str]) -> GroupWriter:
     with request.writing() as group:
-        stream.feed(lambda stream: _write_stream(request, stream, stream.schema, label, group))
+        if request.spec.transpose:
+            stream.feed(lambda stream: _write_transposed(request, stream, label, text, group))
+        else:
+            stream.feed(lambda stream: _write_rows(request, stream, label, group))
     for warning in stream.findings.warnings(request.source):
         warn(warning)
     if hollow := stream.findings.hollow_rows:
@@ -68,16 +83,13 @@ def _from_csv(request: Request, stream: CsvStream, label: str | None) -> GroupWr
 
 
 def _from_transposed_parquet(request: Request, table: ParquetTable, label: str | None, labels: set[str]) -> GroupWriter:
-    names = [
-        name
-        for name, kind in table.types.items()
-        if name == label or is_text(kind) or (is_numeric(kind) and name not in labels and name not in table.partitions)
-    ]
-    if lost := sorted(table.types.keys() - {*names, *labels}):
-        warn(f"{request.source}: left out {listing(lost)}, which describe features.")
+    names = [name for name, kind in table.types.items() if name in labels or is_text(kind) or is_numeric(kind)]
+    if lost := sorted(table.types.keys() - set(names)):
+        warn(f"{request.source}: left out {listing(lost)}, which are not numbers or text.")
     rows = ParquetSamples(table, names, list(labels))
     with request.writing() as group:
-        _write_stream(request, rows.reader(range(table.rows), names)(), rows.schema, label, group)
+        pieces = rows.reader(range(table.rows), names)()
+        _write_transposed(request, pieces, label, {*labels, *table.partitions}, group)
     return group
 
 
@@ -119,36 +131,80 @@ def _beyond_floats(table: ParquetTable, names: Sequence[str]) -> set[str]:
     return found
 
 
-def _write_stream(
-    request: Request, batches: Iterable[Any], schema: pa.Schema, label: str | None, group: GroupWriter
+def _write_rows(request: Request, batches: CsvStream, label: str | None, group: GroupWriter) -> None:
+    """Write a table of samples that arrives row by row, in place of anything that the group held."""
+    schema = batches.schema
+    numbers = [field.name for field in schema if is_numeric(field.type) and field.name != label]
+    _require_numbers(request, numbers, schema.names)
+    others = sorted(set(schema.names) - set(numbers), key=schema.get_field_index)
+    group.clear()
+    columns = {name: group.column(name, pa.string()) for name in others}
+    group.feature_names().append(pa.array(numbers))
+    group.mark.update(id=label, booleans=[field.name for field in schema if field.type == pa.bool_()])
+
+    def keep(batch: Any) -> None:
+        for name, column in columns.items():
+            column.append(as_text(batch[name]))
+
+    _copy_numbers(request, batches, [schema.get_field_index(name) for name in numbers], keep, group)
+
+
+def _write_transposed(
+    request: Request, batches: Iterable[Any], label: str | None, stated: Collection[str], group: GroupWriter
 ) -> None:
-    """Write a table that arrives row by row, in place of anything that the group held."""
-    transpose = request.spec.transpose
-    numbers = [number for number, field in enumerate(schema) if is_numeric(field.type) and field.name != label]
+    """The same for a table of features. The `stated` columns are known to be no samples."""
+    batches = iter(batches)
+    if (head := next(batches, None)) is None:
+        raise _no_rows(request)
+    schema = head.schema
+    guessed = [] if request.annotations is not None else numeric_annotations(head, label, stated)
+    described = {*stated, *guessed, *(field.name for field in schema if not is_numeric(field.type))}
+    numbers = [number for number, name in enumerate(schema.names) if name not in described]
     header = [schema.field(number).name for number in numbers]
     _require_numbers(request, header, schema.names)
-    others = sorted(set(schema.names) - set(header), key=schema.get_field_index)
+    annotations = [name for name in schema.names if name in described]
+    label = label or names_column(schema, annotations)
     group.clear()
-    if transpose:
-        label = label or next(iter(others), None)
-        columns = {} if label is None else {label: group.feature_names()}
-        ids = requested_lines(request.input, "id", len(header), "samples")
-        write_ids("id", pa.array(header) if ids is None else ids, group)
-    else:
-        columns = {name: group.column(name, pa.string()) for name in others}
-        group.feature_names().append(pa.array(header))
-        group.mark.update(id=label, booleans=[field.name for field in schema if field.type == pa.bool_()])
+    ids = requested_lines(request.input, "id", len(header), "samples")
+    write_ids("id", pa.array(header) if ids is None else ids, group)
+    names = None if label is None else group.feature_names()
+    # They are held, since a column's type is known only at its end.
+    held: dict[str, list[pa.Array]] = {name: [] for name in annotations if name != label}
+
+    def keep(batch: Any) -> None:
+        if names is not None:
+            names.append(as_text(batch[label]))
+        for name, pieces in held.items():
+            pieces += getattr(batch[name], "chunks", [batch[name]])
+
+    _copy_numbers(request, itertools.chain([head], batches), numbers, keep, group)
+    columns = {name: typed(pa.chunked_array(pieces)) for name, pieces in held.items()}
+    for name, column in columns.items():
+        group.annotation(f"{name}_" if name in TAKEN_NAMES else name, column.type).append(column)
+    doubtful = [name for name in annotations if name in guessed or (name in columns and is_numeric(columns[name].type))]
+    if doubtful and request.annotations is None:
+        warn(
+            f"{request.source}: took {listing(doubtful, 12)} to describe the features, and {header[0]!r} for the first "
+            "sample. If that is wrong, list the numeric columns that are no samples with --annotations."
+        )
+
+
+def _copy_numbers(
+    request: Request, batches: Iterable[Any], numbers: list[int], keep: Callable[[Any], None], group: GroupWriter
+) -> None:
+    """Write these columns as the matrix, and show each batch to `keep` for its other columns."""
 
     def pieces() -> Iterator[np.ndarray]:
         for batch in batches:
-            for name, column in columns.items():
-                column.append(as_text(batch[name]))
-            yield tile_values(batch.select(numbers) if others else batch)
+            keep(batch)
+            yield tile_values(batch if len(numbers) == batch.num_columns else batch.select(numbers))
 
-    if not copy_stream(pieces(), len(numbers), group, transpose):
-        raise InputError(f"{request.source}: the file has no rows below its header. Check the path.")
-    if lost := [name for name in others if name not in columns]:
-        warn(f"{request.source}: left out {listing(lost)}, which describe features. The names come from {label!r}.")
+    if not copy_stream(pieces(), len(numbers), group, request.spec.transpose):
+        raise _no_rows(request)
+
+
+def _no_rows(request: Request) -> InputError:
+    return InputError(f"{request.source}: the file has no rows below its header. Check the path.")
 
 
 def _require_numbers(request: Request, numbers: Sequence[str], names: Sequence[str]) -> None:

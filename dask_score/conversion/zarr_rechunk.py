@@ -28,7 +28,8 @@ def copy_blocks(features: FeatureSource, group: GroupWriter) -> None:
 
 def _copy_as(dtype: np.dtype, features: FeatureSource, group: GroupWriter) -> np.dtype | None:
     """Stops at a tile that needs a wider type, such as integers with a gap, and returns that type."""
-    (rows, columns), (chunks, (height, width)) = features.shape, _plan(features, dtype.itemsize)
+    rows, columns = features.shape
+    chunks, (height, width) = _plan(features, dtype.itemsize)
     matrix = group.matrix(chunks, dtype)
     for top, left in itertools.product(range(0, rows, height), range(0, columns, width)):
         own_rows, own_columns = range(rows)[top : top + height], range(columns)[left : left + width]
@@ -45,7 +46,8 @@ def _copy_as(dtype: np.dtype, features: FeatureSource, group: GroupWriter) -> np
                 (row // chunks[0], column // chunks[1]), values.copy("F") if block.size > values.size else values
             )
         del block, values
-    matrix.finish(features.shape)
+    # As xarray marks gaps, which any reader of the store then takes for them.
+    matrix.finish(features.shape, {} if np.isnan(features.missing_code) else {"missing_value": features.missing_code})
     return None
 
 

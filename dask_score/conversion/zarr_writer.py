@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
@@ -15,7 +15,15 @@ import pyarrow.compute as pc
 
 from dask_score.errors import InputError
 from dask_score.sources.base import TILE_BYTES
-from dask_score.sources.zarr.nodes import COLUMNS, CONVERSION_MARK, CONVERSION_VERSION, FEATURE_NAMES, MATRIX, find_node
+from dask_score.sources.zarr.nodes import (
+    ANNOTATIONS,
+    COLUMNS,
+    CONVERSION_MARK,
+    CONVERSION_VERSION,
+    FEATURE_NAMES,
+    MATRIX,
+    find_node,
+)
 from dask_score.storage import Location
 
 _TALLEST_SQUARE_CHUNK = 8192
@@ -36,11 +44,13 @@ def _evenly(size: int | None, most: int) -> int:
 
 class GroupWriter:
     def __init__(self, location: Location, pool: ThreadPoolExecutor) -> None:
-        self._location, self._pool = location, pool
+        self._location = location
+        self._pool = pool
         self._pending: deque[Future[None]] = deque()
         self._matrix: ArrayWriter | None = None
         self._names: VectorWriter | None = None
         self.columns: dict[str, VectorWriter] = {}
+        self.annotations: dict[str, VectorWriter] = {}
         # "id": the column of IDs; "booleans": the features that were true or false; "widened": see `Widened`
         self.mark: dict[str, Any] = {}
 
@@ -53,15 +63,19 @@ class GroupWriter:
     def clear(self) -> None:
         """Mark the group as unfinished, and remove what an earlier attempt wrote. Other files stay."""
         self._write_mark(complete=False)
-        for member in (MATRIX, FEATURE_NAMES, COLUMNS):
+        for member in (MATRIX, FEATURE_NAMES, COLUMNS, ANNOTATIONS):
             (self._location / member).remove()
-        self._matrix, self._names, self.columns, self.mark = None, None, {}, {}
+        self._matrix = None
+        self._names = None
+        self.columns = {}
+        self.annotations = {}
+        self.mark = {}
 
     def finish(self) -> None:
-        for vector in (self._names, *self.columns.values()):
+        for vector in (self._names, *self.columns.values(), *self.annotations.values()):
             if vector is not None:
                 vector.finish()
-        self._write_mark(complete=True, columns=list(self.columns), **self.mark)
+        self._write_mark(complete=True, columns=list(self.columns), annotations=list(self.annotations), **self.mark)
 
     def matrix(self, chunks: tuple[int, int], dtype: np.dtype) -> ArrayWriter:
         """X, in place of any earlier one."""
@@ -76,11 +90,18 @@ class GroupWriter:
 
     def column(self, name: str, kind: pa.DataType) -> VectorWriter:
         """A column beside the matrix, with one entry for each sample."""
-        if not self.columns:
-            self.write_group(COLUMNS, {})
+        return self._numbered(COLUMNS, self.columns, name, kind)
+
+    def annotation(self, name: str, kind: pa.DataType) -> VectorWriter:
+        """A column with one entry for each feature."""
+        return self._numbered(ANNOTATIONS, self.annotations, name, kind)
+
+    def _numbered(self, folder: str, writers: dict[str, VectorWriter], name: str, kind: pa.DataType) -> VectorWriter:
+        if not writers:
+            self.write_group(folder, {})
         writer = CategoryWriter if pa.types.is_dictionary(kind) else VectorWriter
-        self.columns[name] = writer(self, f"{COLUMNS}/{len(self.columns)}", kind)
-        return self.columns[name]
+        writers[name] = writer(self, f"{folder}/{len(writers)}", kind)
+        return writers[name]
 
     def _write_mark(self, **facts: object) -> None:
         self.write_group("", {CONVERSION_MARK: {"version": CONVERSION_VERSION, **facts}})
@@ -96,8 +117,11 @@ class GroupWriter:
 
     def write_chunk(self, key: str, values: Any, codec: Any) -> None:
         """Compress and store in the background. The caller must not change `values` afterwards."""
+        self.in_background(lambda: (self._location / key).write(codec.encode(values)))
+
+    def in_background(self, action: Callable[[], None]) -> None:
         self.wait(leaving=2 * _WRITING_THREADS)
-        self._pending.append(self._pool.submit(lambda: (self._location / key).write(codec.encode(values))))
+        self._pending.append(self._pool.submit(action))
 
     def wait(self, leaving: int = 0) -> None:
         while len(self._pending) > leaving:
@@ -112,11 +136,18 @@ class ArrayWriter:
     def __init__(self, group: GroupWriter, path: str, chunks: tuple[int, ...], dtype: np.dtype) -> None:
         import numcodecs
 
-        self._group, self._path = group, path
-        self.chunks, self.dtype = chunks, dtype.newbyteorder("<")
+        self._group = group
+        self._path = path
+        self.chunks = chunks
+        self.dtype = dtype.newbyteorder("<")
         self._is_text = dtype.kind == "O"
         # LZ4 decodes several times faster than Zstandard, and after a shuffle it packs most numbers nearly as well.
-        self._shuffle = "noshuffle" if self._is_text else "bitshuffle" if dtype.itemsize == 1 else "shuffle"
+        if self._is_text:
+            self._shuffle = "noshuffle"
+        elif dtype.itemsize == 1:
+            self._shuffle = "bitshuffle"
+        else:
+            self._shuffle = "shuffle"
         numcodecs.blosc.use_threads = False
         self._codec = numcodecs.Blosc("lz4", 5, ("noshuffle", "shuffle", "bitshuffle").index(self._shuffle))
 
@@ -133,11 +164,11 @@ class ArrayWriter:
             flat = numcodecs.VLenUTF8().encode(flat)
         self._group.write_chunk("/".join([self._path, "c", *map(str, chunk)]), flat, self._codec)
 
-    def finish(self, shape: Sequence[int]) -> None:
+    def finish(self, shape: Sequence[int], attributes: dict[str, Any] | None = None) -> None:
         self.shape = tuple(shape)
         typesize = 1 if self._is_text else self.dtype.itemsize
         blosc = {"cname": "lz4", "clevel": 5, "shuffle": self._shuffle, "typesize": typesize, "blocksize": 0}
-        codecs: list[tuple[str, dict[str, Any]]] = [("transpose", {"order": [1, 0]})] * (len(shape) == 2)
+        codecs: list[tuple[str, dict[str, Any]]] = [("transpose", {"order": [1, 0]})] if len(shape) == 2 else []
         codecs += [("vlen-utf8", {}) if self._is_text else ("bytes", {"endian": "little"}), ("blosc", blosc)]
         document = {
             "node_type": "array",
@@ -147,7 +178,7 @@ class ArrayWriter:
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
             "fill_value": {"O": "", "f": "NaN", "b": False}.get(self.dtype.kind, 0),
             "codecs": [{"name": name, "configuration": settings} for name, settings in codecs],
-            "attributes": {},
+            "attributes": attributes or {},
         }
         self._group.write_metadata(self._path, document)
 
@@ -156,7 +187,8 @@ class VectorWriter:
     """A column written piece by piece, as values and a mask of the missing ones, the way AnnData stores them."""
 
     def __init__(self, group: GroupWriter, path: str, kind: pa.DataType, nullable: bool = True) -> None:
-        self._group, self._path = group, path
+        self._group = group
+        self._path = path
         self._finished = False
         self._kind = kind
         self._is_text = kind == pa.string()
@@ -183,18 +215,20 @@ class VectorWriter:
         self._values.finish([self._written])
         if self._masked:
             self._mask.finish([self._written])
-            kind = "string-array" if self._is_text else "boolean" if self._kind == pa.bool_() else "integer"
+            kind = {pa.string(): "string-array", pa.bool_(): "boolean"}.get(self._kind, "integer")
             self._group.write_group(self._path, {"encoding-type": f"nullable-{kind}", "encoding-version": "0.1.0"})
 
     def _flush(self) -> None:
         held = pa.chunked_array(self._held, self._kind)
-        piece, chunk = held[:_VECTOR_CHUNK], [self._written // _VECTOR_CHUNK]
+        piece = held[:_VECTOR_CHUNK]
+        chunk = [self._written // _VECTOR_CHUNK]
         if self._masked:
             self._mask.write(chunk, piece.is_null().to_numpy())
         if self._values.dtype.kind != "f":
             piece = piece.fill_null("" if self._is_text else pa.scalar(0).cast(self._kind))
         self._values.write(chunk, piece.to_numpy())
-        self._held, self._held_rows = held[len(piece) :].chunks, self._held_rows - len(piece)
+        self._held = held[len(piece) :].chunks
+        self._held_rows -= len(piece)
         self._written += len(piece)
 
 

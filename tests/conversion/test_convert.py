@@ -68,8 +68,7 @@ def test_a_table_keeps_its_numbers_names_ids_and_text(tmp_path, out, name):
 @pytest.mark.parametrize("name", ["t.csv", "t.parquet"])
 def test_a_table_with_features_as_rows(tmp_path, out, name):
     frame = pd.DataFrame(X, index=[f"gene{i}" for i in range(150)], columns=IDS[:40]).assign(note="text")
-    with pytest.warns(ScreeningWarning, match="left out 'note'"):
-        convert(save(frame, tmp_path / name), out, transpose=True)
+    assert "Annotations of the features: 'note'" in convert(save(frame, tmp_path / name), out, transpose=True)
     opened = open_input(out, absent_chunks="error")
     assert names_of(opened.features) == list(frame.index) and opened.ids().to_pylist() == IDS[:40]
     np.testing.assert_array_equal(read_block(opened.features), X.T)

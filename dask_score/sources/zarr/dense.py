@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
 from dask_score.errors import InputError
 from dask_score.sources.base import TILE_BYTES, Tile, TileReader
@@ -18,6 +19,7 @@ from dask_score.sources.zarr.columns import MatrixFeatures, Positions
 from dask_score.sources.zarr.inventory import Inventory
 from dask_score.sources.zarr.nodes import Node
 from dask_score.sources.zarr.values import Unpacking, fill_value_is_missing, unpacking
+from dask_score.sources.zarr.vectors import Vector
 
 # Below this size, copying a chunk into a larger tile costs less than the engine's work on one more tile.
 _SMALL_CHUNK_BYTES = TILE_BYTES // 8
@@ -83,11 +85,20 @@ def open_dense(node: Node, transposed: bool, inventory: Inventory) -> DenseMatri
 
 
 class DenseFeatures(MatrixFeatures):
-    def __init__(self, matrix: DenseMatrix, columns: KeptColumns, kind: str, converted: Widened) -> None:
+    def __init__(
+        self,
+        matrix: DenseMatrix,
+        columns: KeptColumns,
+        kind: str,
+        converted: Widened,
+        annotations: Mapping[str, Vector] | None = None,
+    ) -> None:
         """`converted` is what `convert` widened when it wrote the matrix."""
         super().__init__(matrix.shape[0], columns, converted or all_float16(matrix.array.dtype, columns.stored))
         self._matrix = matrix
-        (rows, stored), (height, width) = matrix.shape, matrix.chunk_shape
+        self._annotations = annotations or {}
+        rows, stored = matrix.shape
+        height, width = matrix.chunk_shape
         sharded = " in shards" if matrix.array.sharding else ""
         self.description = f"{kind}, {matrix.array.dtype}, chunks of {height:,} × {width:,}{sharded}"
         self.row_edges = np.append(np.arange(0, rows, height), rows)
@@ -95,6 +106,17 @@ class DenseFeatures(MatrixFeatures):
         self.is_remote = not matrix.array.location.is_local
         self.cell_bytes = matrix.unpack.dtype.itemsize
         self.band_rows = min(matrix.chunks_in_tile(1)[0] * height, rows)
+
+    def annotations(self, start: int, stop: int) -> pa.Table | None:
+        if not self._annotations:
+            return None
+        positions = self.positions(start, stop)
+        stored = range(positions[0], positions[-1] + 1) if len(positions) else range(0)
+        columns = {
+            name: pa.chunked_array(list(vector.pieces(stored)), vector.type)
+            for name, vector in self._annotations.items()
+        }
+        return pa.table(columns).take(positions - stored.start)
 
     def reader(self, rows: range, columns: range) -> TileReader:
         return DenseReader(self._matrix, rows, columns.start, self._packed(columns))

@@ -29,7 +29,7 @@ from dask_score.sources.zarr.layout import (
     named_columns,
     stored_shape,
 )
-from dask_score.sources.zarr.nodes import Node, is_zarr, open_root
+from dask_score.sources.zarr.nodes import ANNOTATIONS, MATRIX, Node, is_zarr, open_root
 from dask_score.sources.zarr.samples import ZarrSamples, open_zarr_samples
 from dask_score.sources.zarr.vectors import Vector, open_vector
 from dask_score.storage import Location
@@ -81,9 +81,13 @@ def open_zarr(
     kind = f"{'AnnData in ' if is_anndata(root) else ''}{node.format_name}"
     features: StoredFeatures
     if isinstance(matrix, DenseMatrix):
-        features = DenseFeatures(
-            matrix, columns, kind, {} if spec.transpose else (root.conversion or {}).get("widened", {})
-        )
+        is_converted_matrix = root.conversion is not None and path == MATRIX and not spec.transpose
+        mark = (root.conversion or {}) if is_converted_matrix else {}
+        annotations = {
+            name: open_vector(root.require(f"{ANNOTATIONS}/{number}"), inventory.open)
+            for number, name in enumerate(mark.get("annotations", []))
+        }
+        features = DenseFeatures(matrix, columns, kind, mark.get("widened", {}), annotations)
     else:
         features = SparseFeatures(matrix, columns, kind)
     return ZarrInput(features, read_ids, inventory.fingerprint, inventory.warnings, read_names is not None)
