@@ -98,9 +98,8 @@ def run(
     progress.warn(record["warnings"])
     if not quiet:
         output = Location(job.output, job.storage_options)
-        files = [
-            name for name in ("report.html", "selected.csv", "results.parquet", "run.json") if (output / name).exists()
-        ]
+        names = ("report.html", "selected.csv", "model.csv", "results.parquet", "run.json")
+        files = [name for name in names if (output / name).exists()]
         say(f"Output in {output}: {', '.join(files)}")
 
 

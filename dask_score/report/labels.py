@@ -13,7 +13,8 @@ _CHARACTER = 6.7  # pixels, in the 11-pixel monospaced font of labels
 _HALF_LINE = 7
 _DOT = 4
 # Where a label may start, in pixels from its dot, in order of preference; a negative x puts it to the left.
-_OFFSETS = [(side * x, y) for x, y in [(8, 0), (7, -9), (7, 9), (14, -18), (14, 18), (20, 32)] for side in (1, -1)]
+_RIGHT_OFFSETS = [(8, 0), (7, -9), (7, 9), (8, -5), (14, -18), (14, 18), (20, 32)]
+_OFFSETS = [(side * x, y) for x, y in _RIGHT_OFFSETS for side in (1, -1)]
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ def _box(point: Point, layout: Layout, left: float, right: float, down: float, h
 
 
 def _is_inside(box: list[float], layout: Layout) -> bool:
-    return box[0] >= -4 and box[1] <= HEIGHT and box[2] >= 2 and box[3] <= layout.widths[0] + 8
+    return box[0] >= -9 and box[1] <= HEIGHT and box[2] >= 2 and box[3] <= layout.widths[0] + 8
 
 
 def _is_clear(box: list[float], others: np.ndarray) -> bool:

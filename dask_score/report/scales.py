@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dask_score.report.labels import LAYOUTS
-from dask_score.report.wording import tick_label
+from dask_score.report.wording import number, tick_label
 
 KNEE = 10.0  # of −log₁₀ p; above it, the axis of a run with very small p-values is logarithmic
 _LINEAR_UP_TO = 60.0
@@ -74,13 +74,14 @@ def ratios(low: float, high: float) -> Scale:
     first, last = max(low, -_LARGEST_SLOPE), min(high, _LARGEST_SLOPE)
     decades = (last - first) / math.log(10)
     if decades < 0.7:
-        values = linear("", math.exp(first), math.exp(last)).tick_values
+        steps = 6.5 if decades > 0.02 else 4  # values such as 1.002 take more room
+        values = linear("", math.exp(first), math.exp(last), steps=steps).tick_values
     else:
         step = math.ceil((high - low) / math.log(10) / 5)
         factors = next(factors for most, factors in _RATIO_FACTORS if decades < most)
         values = [factor * 10.0**power for power in range(-50, 50) if power % step == 0 for factor in factors]
     values = [value for value in values if value > 0 and first <= math.log(value) <= last]
-    return replace(scale, tick_values=list(map(math.log, values)), tick_names=list(map(tick_label, values)))
+    return replace(scale, tick_values=list(map(math.log, values)), tick_names=[number(value, 12) for value in values])
 
 
 def significance(largest: float) -> Scale:

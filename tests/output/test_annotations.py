@@ -9,7 +9,9 @@ from commands import SmallJob, command
 from genotype_files import needs_plink, plink
 from opening import open_job
 
+from dask_score.output import model_table
 from dask_score.output.table import SCHEMA
+from dask_score.report.wording import DETAILS
 from dask_score.sources.annotations import table as annotation_tables
 from dask_score.sources.annotations.features import TAKEN_NAMES
 
@@ -71,7 +73,7 @@ def test_a_bad_table_is_refused_before_the_scan(job, capsys, text, fault):
 
 
 def test_every_column_of_the_results_is_taken():
-    assert set(SCHEMA.names) <= TAKEN_NAMES
+    assert {*SCHEMA.names, *model_table.SCHEMA.names, *DETAILS} <= TAKEN_NAMES
 
 
 @pytest.mark.parametrize("name", ["genes.csv.gz", "genes.parquet"])

@@ -131,6 +131,7 @@ def test_the_formats_agree_with_each_other_and_with_plink(folder, capsys):
         theirs.append(pd.read_csv(folder / "glm.y.glm.logistic", sep="\t"))
     theirs, ours = pd.concat(theirs), found["bed"]
     assert ours.feature.tolist() == theirs.ID.tolist() and ours.n.tolist() == theirs.OBS_CT.tolist()
+    np.testing.assert_allclose(ours.feature_mean, np.nanmean(COUNTS, axis=0))
     np.testing.assert_allclose(ours.estimate, np.log(theirs.OR), atol=2e-4)
     np.testing.assert_allclose(ours.std_error, theirs["LOG(OR)_SE"], rtol=5e-3)
 

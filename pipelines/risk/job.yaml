@@ -1,0 +1,5 @@
+features: {path: policies.csv, id: policy, categorical: true}
+responses:
+  claims: {family: poisson, exposure: years}
+stepwise: true
+output: results
