@@ -44,9 +44,11 @@ def closing_summary(record: Mapping[str, Any]) -> list[str]:
         lines += ["", f"Those are the strongest; run.json has the other {rest:,} pairs of response and test."]
     shown_responses = {series.name: series.response for series in shown}
     lines += _comparison_lines(shown_responses)
-    for name, response in shown_responses.items():
-        if response.get("stepwise"):
-            lines += _model_lines(name, response)
+    searched = {name: response for name, response in shown_responses.items() if response.get("stepwise")}
+    for name, response in searched.items():
+        lines += _model_lines(name, response)
+    if any(response["stepwise"]["model"] for response in searched.values()):
+        lines.append(f"  {SEARCH_CAUTION}")
     return [*lines, ""]
 
 
@@ -120,7 +122,7 @@ def _model_lines(name: str, response: Mapping[str, Any]) -> list[str]:
     lines = ["", heading, *_table(columns)]
     if rest := len(model) - len(rows):
         lines.append(f"  and {rest:,} more in model.csv")
-    return [*lines, f"  {SEARCH_CAUTION}"]
+    return lines
 
 
 def _effect_column(response: Mapping[str, Any], effects: Sequence[Effect | None]) -> dict[str, list[str]]:

@@ -16,7 +16,8 @@ from dask_score.stats.model.model import NullModel
 
 
 def describe_response(model: NullModel, prepared: Prepared) -> dict[str, Any]:
-    response, samples, names = model.response, model.samples, prepared.level_names.get(model.response.name)
+    response, samples = model.response, model.samples
+    names = prepared.level_names.get(response.name)
     event = names[1] if names and response.family_name == "binomial" else prepared.event_names.get(response.name)
     has_groups = samples.robust and samples.group is not None
     return {
@@ -71,7 +72,8 @@ def untested_features(summaries: Mapping[str, Any]) -> list[str]:
         "not_converged": "a fit that did not converge. The score test needs no fit",
         "too_many_levels": "too many levels. Merge them, or list an ID under `features.exclude`",
     }
-    series, warnings = [test for summary in summaries.values() for test in summary["tests"].values()], []
+    series = [test for summary in summaries.values() for test in summary["tests"].values()]
+    warnings = []
     for status, cause in causes.items():
         worst = max(series, key=lambda test: test["status_counts"].get(status, 0))
         if count := worst["status_counts"].get(status):
@@ -89,15 +91,20 @@ def versions() -> dict[str, str]:
 
 def to_json(value: Any, indent: str = "") -> str:
     """Indented, with each innermost list or mapping on one line, and null for numbers that JSON lacks."""
-    items = list(value.values()) if isinstance(value, dict) else value if isinstance(value, list | tuple) else None
-    if items is None:
+    if isinstance(value, dict):
+        opening, closing = "{", "}"
+        entries = [(f"{json.dumps(str(key))}: ", item) for key, item in value.items()]
+    elif isinstance(value, list | tuple):
+        opening, closing = "[", "]"
+        entries = [("", item) for item in value]
+    else:
         return json.dumps(_finite(value))
-    if not any(isinstance(item, dict | list | tuple) for item in items):
-        plain = map(_finite, items)
-        return json.dumps(dict(zip(value, plain, strict=True)) if isinstance(value, dict) else list(plain))
-    keys = [f"{json.dumps(key)}: " for key in value] if isinstance(value, dict) else [""] * len(items)
-    body = ",\n".join(f"{indent}  {key}{to_json(item, indent + '  ')}" for key, item in zip(keys, items, strict=True))
-    return f"{{\n{body}\n{indent}}}" if isinstance(value, dict) else f"[\n{body}\n{indent}]"
+    inner = indent + "  "
+    texts = [label + to_json(item, inner) for label, item in entries]
+    if not any(isinstance(item, dict | list | tuple) for _, item in entries):
+        return opening + ", ".join(texts) + closing
+    body = ",\n".join(inner + text for text in texts)
+    return f"{opening}\n{body}\n{indent}{closing}"
 
 
 def _finite(value: Any) -> Any:

@@ -36,11 +36,13 @@ class BySeries:
 
     def pieces(self, series: int, most: int) -> Iterator[Outcome]:
         """Whole strips, joined up to this many features."""
-        waiting, count = list[Outcome](), 0
+        waiting: list[Outcome] = []
+        count = 0
         for outcome in self._outcomes(series):
             if waiting and count + len(outcome.n) > most:
                 yield Outcome.join(waiting)
-                waiting, count = [], 0
+                waiting = []
+                count = 0
             waiting.append(outcome)
             count += len(outcome.n)
         yield Outcome.join(waiting)
@@ -49,4 +51,4 @@ class BySeries:
         for start, width in self._strips:
             self._scratch.seek(start + series * width * _ROW.itemsize)
             rows = np.frombuffer(self._scratch.read(width * _ROW.itemsize), _ROW, width)
-            yield Outcome(*(rows[name] for name in _NAMES))
+            yield Outcome(**{name: rows[name] for name in _NAMES})

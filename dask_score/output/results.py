@@ -27,7 +27,9 @@ from dask_score.storage import Location
 _PIECE_ROWS = 2**18
 _SPOOLED_BYTES = 2**25  # up to this size, the scratch file stays in memory
 # run.json lists the best features: many for the responses that the report may show in detail, and a few for the rest.
-_BEST, _FEW_BEST, _STRONGEST_RESPONSES = 100, 5, 20
+_BEST = 100
+_FEW_BEST = 5
+_STRONGEST_RESPONSES = 20
 _WORTH_NAMING = (Status.NON_FINITE, Status.NOT_CONVERGED, Status.TOO_MANY_LEVELS)
 _EXAMPLES = 3
 _TEXT = ["response", "test", "status"]
@@ -49,7 +51,9 @@ class Results:
 
     def whole(self) -> tuple[pa.Table, Summaries]:
         """The table in memory, and for each response and test the part of a summary that warnings need."""
-        strips, tables, summaries = list(self.strips), [], Summaries()
+        strips = list(self.strips)
+        tables = []
+        summaries = Summaries()
         for position, series in enumerate(self.series):
             outcome = Outcome.join([outcomes[position] for outcomes in strips])
             chosen = selection.select(outcome.neg_log10_p, self.rule, series.model.count, outcome.estimate)
@@ -66,7 +70,8 @@ class Results:
 
         Returns, for each response, a summary of each test and its comparison with the LRT.
         """
-        summaries, chosen = Summaries(), list[pa.Table]()
+        summaries = Summaries()
+        chosen: list[pa.Table] = []
         os.makedirs(folder.path, exist_ok=True)
         with (
             tempfile.SpooledTemporaryFile(_SPOOLED_BYTES, dir=folder.path) as scratch,
@@ -78,11 +83,13 @@ class Results:
             found = BySeries(scratch, self.strips)
             details = self._details(found)
             for response, group in itertools.groupby(enumerate(self.series), lambda entry: entry[1].response):
-                tests, evidence = {}, {}
+                tests = {}
+                evidence = {}
                 for position, series in group:
                     evidence[series.test] = found.column(position, "neg_log10_p")
-                    own = evidence[series.test], details.get(response)
-                    tests[series.test] = self._write_series(found, position, *own, writer, chosen)
+                    tests[series.test] = self._write_series(
+                        found, position, evidence[series.test], details.get(response), writer, chosen
+                    )
                 others = [test for test in tests if test != "lrt"] if "lrt" in tests else []
                 comparison = {test: selection.compare(evidence[test], evidence["lrt"]) for test in others}
                 summaries[response] = {"tests": tests, "comparison": comparison}
@@ -115,13 +122,15 @@ class Results:
     ) -> dict[str, Any]:
         p_adjusted, selected = self._select(found, position, evidence)
         best = _best(evidence, selected)
-        best_rows: list[dict[str, Any]] = []
-        tally, first = _Tally(), 0
+        best_rows: list[pa.Table] = []
+        tally = _Tally()
+        first = 0
         for outcome in found.pieces(position, _PIECE_ROWS):
             table = self.rows(self.series[position], first, outcome, p_adjusted, selected)
             writer.write_table(table, _PIECE_ROWS)
             stop = first + len(table)
-            own_selected, own_best = first + np.flatnonzero(selected[first:stop]), best[(best >= first) & (best < stop)]
+            own_selected = first + np.flatnonzero(selected[first:stop])
+            own_best = best[(best >= first) & (best < stop)]
             for features, tables in ((own_selected, chosen), (own_best, best_rows)):
                 rows = table.take(features - first)
                 tables.append(rows if details is None else details.added_to(rows, features))

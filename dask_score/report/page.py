@@ -104,10 +104,12 @@ def _sections(
 def _draw(response: ResponseEntry, results: Results, selection: Mapping[str, Any]) -> dict[str, Any]:
     """The plots of each test, and of each comparison. One test is in memory at a time, beside the LRT's p-values."""
     facts = response.facts
-    drawn, comparisons = {}, {}
+    drawn = {}
+    comparisons = {}
     lrt_p_value = None
     for name in sorted(facts["tests"], key=lambda name: name != "lrt"):
-        test, column = facts["tests"][name], partial(results.column, response.name, name)
+        test = facts["tests"][name]
+        column = partial(results.column, response.name, name)
         fixed = _fixed_threshold(selection, test["tested"])
         series = summarise(
             column("neg_log10_p"), column("selected", bool), test["threshold"] if fixed is None else fixed
@@ -156,7 +158,8 @@ def _job_text(job: Mapping[str, Any]) -> str:
     text = redact(yaml.safe_dump(_without_blanks(job), sort_keys=False, allow_unicode=True, width=120))
     if len(text) <= _JOB_CHARACTERS:
         return text
-    start, end = text[: _JOB_CHARACTERS - 2000].rpartition("\n")[0], text[-2000:].partition("\n")[2]
+    start = text[: _JOB_CHARACTERS - 2000].rpartition("\n")[0]
+    end = text[-2000:].partition("\n")[2]
     return f"{start}\n# … run.json has the whole job …\n{end}"
 
 

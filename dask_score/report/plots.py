@@ -87,7 +87,8 @@ def volcano(series: Series, best: Best, estimate: np.ndarray, test: str) -> Plot
 
 def qq(series: Series, best: Best) -> Plot:
     """The r-th smallest of m uniform p-values follows Beta(r, m − r + 1), which gives the line and the band."""
-    tested, y = series.tested, series.scale
+    tested = series.tested
+    y = series.scale
     x = scales.linear("Expected −log₁₀ p", 0, math.log10(tested + 1) * 1.05, steps=6.5)
 
     def expected(rank: np.ndarray) -> np.ndarray:

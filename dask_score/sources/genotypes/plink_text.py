@@ -50,11 +50,13 @@ def _pieces(location: Location, offset: int = 0, first_line: int = 1) -> Iterato
 
 def _whole_lines(location: Location, offset: int) -> Iterator[bytes]:
     with reading(location), location.open() as file:
-        stream, to_skip = file, 0
         if location.name.endswith(".zst"):
-            stream, to_skip = pa.CompressedInputStream(file, "zstd"), offset
+            stream = pa.CompressedInputStream(file, "zstd")
+            to_skip = offset
         else:
-            file.seek(offset)
+            stream = file
+            stream.seek(offset)
+            to_skip = 0
         try:
             while to_skip and (skipped := stream.read(min(to_skip, _PIECE_BYTES))):
                 to_skip -= len(skipped)
