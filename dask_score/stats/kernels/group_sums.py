@@ -41,7 +41,7 @@ def add_by_rows(
 ) -> None:
     """For values in C order. Taking the samples in `order` keeps a group's sums in cache."""
     use_widest_vectors()
-    centre, gap = at(shift, 0), at(has_gap, 0)
+    centre = at(shift, 0)
     for i in order:
         factor = multiplier[i]
         if factor == 0.0:
@@ -55,7 +55,8 @@ def add_by_rows(
             whole &= usable
         if not whole:
             for j in range(values.shape[1]):
-                gap[j] |= not is_usable(np.float64(source[j]), code)
+                if not is_usable(np.float64(source[j]), code):
+                    has_gap[j] = True
 
 
 @kernel("out", "has_gap")
