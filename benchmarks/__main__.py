@@ -8,7 +8,19 @@ import warnings
 from pathlib import Path
 
 import dask_score
-from benchmarks import categorical, commands, genotypes, in_memory, machine, memory, product, scale, stored, waiting
+from benchmarks import (
+    categorical,
+    commands,
+    genotypes,
+    in_memory,
+    machine,
+    memory,
+    product,
+    scale,
+    stored,
+    waiting,
+    writing,
+)
 
 PAGE = Path(__file__).parents[1] / "docs/performance.md"
 GROUPS = {
@@ -21,6 +33,7 @@ GROUPS = {
     "categorical": categorical.parquet,
     "remote": waiting.remote,
     "cold": waiting.cold,
+    "writer": writing.against_zarr_python,
     "genotypes": genotypes.against_plink,
     "files": genotypes.growing_files,
     "product": product.against_blas,

@@ -115,13 +115,10 @@ class GroupWriter:
         key = f"{path}/zarr.json" if path else "zarr.json"
         (self._location / key).write(json.dumps({"zarr_format": 3, **document}, indent=2).encode())
 
-    def write_chunk(self, key: str, values: Any, codec: Any) -> None:
-        """Compress and store in the background. The caller must not change `values` afterwards."""
-        self.in_background(lambda: (self._location / key).write(codec.encode(values)))
-
-    def in_background(self, action: Callable[[], None]) -> None:
+    def write_later(self, key: str, encode: Callable[[], Any]) -> None:
+        """Encode and store a file in the background."""
         self.wait(leaving=2 * _WRITING_THREADS)
-        self._pending.append(self._pool.submit(action))
+        self._pending.append(self._pool.submit(lambda: (self._location / key).write(encode())))
 
     def wait(self, leaving: int = 0) -> None:
         while len(self._pending) > leaving:
@@ -129,58 +126,57 @@ class GroupWriter:
 
 
 class ArrayWriter:
-    """An array in column order, whose shape need not be known before its last chunk."""
+    """An array in column order, whose shape need not be known before its last chunk.
+
+    zarr-python encodes the chunks and the metadata. They are stored from here, atomically and with retries.
+    """
 
     shape: tuple[int, ...]
 
     def __init__(self, group: GroupWriter, path: str, chunks: tuple[int, ...], dtype: np.dtype) -> None:
-        import numcodecs
-
         self._group = group
         self._path = path
         self.chunks = chunks
         self.dtype = dtype.newbyteorder("<")
-        self._is_text = dtype.kind == "O"
-        # LZ4 decodes several times faster than Zstandard, and after a shuffle it packs most numbers nearly as well.
-        if self._is_text:
-            self._shuffle = "noshuffle"
-        elif dtype.itemsize == 1:
-            self._shuffle = "bitshuffle"
-        else:
-            self._shuffle = "shuffle"
-        numcodecs.blosc.use_threads = False
-        self._codec = numcodecs.Blosc("lz4", 5, ("noshuffle", "shuffle", "bitshuffle").index(self._shuffle))
 
     def write(self, chunk: Sequence[int], values: np.ndarray) -> None:
-        """Store one chunk; at the array's edges, `values` may be smaller than it."""
-        if values.shape != self.chunks:
-            padded = np.full(self.chunks, "" if self._is_text else 0, self.dtype, "F")
-            padded[tuple(map(slice, values.shape))] = values
-            values = padded
-        flat = np.asarray(values, self.dtype).ravel("F")
-        if self._is_text:
-            import numcodecs
+        """Store one chunk in the background, so `values` must not change. At the array's edges they may be fewer."""
+        self._group.write_later("/".join([self._path, "c", *map(str, chunk)]), lambda: self.encoded(values))
 
-            flat = numcodecs.VLenUTF8().encode(flat)
-        self._group.write_chunk("/".join([self._path, "c", *map(str, chunk)]), flat, self._codec)
+    def encoded(self, values: np.ndarray) -> Any:
+        files: dict[str, Any] = {}
+        self._create(files, values.shape)[...] = values
+        return files["c" + "/0" * values.ndim].as_numpy_array().data
 
     def finish(self, shape: Sequence[int], attributes: dict[str, Any] | None = None) -> None:
         self.shape = tuple(shape)
-        typesize = 1 if self._is_text else self.dtype.itemsize
-        blosc = {"cname": "lz4", "clevel": 5, "shuffle": self._shuffle, "typesize": typesize, "blocksize": 0}
-        codecs: list[tuple[str, dict[str, Any]]] = [("transpose", {"order": [1, 0]})] if len(shape) == 2 else []
-        codecs += [("vlen-utf8", {}) if self._is_text else ("bytes", {"endian": "little"}), ("blosc", blosc)]
-        document = {
-            "node_type": "array",
-            "shape": list(shape),
-            "data_type": "string" if self._is_text else self.dtype.name,
-            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(self.chunks)}},
-            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-            "fill_value": {"O": "", "f": "NaN", "b": False}.get(self.dtype.kind, 0),
-            "codecs": [{"name": name, "configuration": settings} for name, settings in codecs],
-            "attributes": attributes or {},
-        }
-        self._group.write_metadata(self._path, document)
+        files: dict[str, Any] = {}
+        self._create(files, self.shape, attributes)
+        self._group.write_metadata(self._path, json.loads(files["zarr.json"].to_bytes()))
+
+    def _create(self, files: dict[str, Any], shape: tuple[int, ...], attributes: dict[str, Any] | None = None) -> Any:
+        import zarr
+        from zarr.codecs import BloscCodec, TransposeCodec
+
+        is_text = self.dtype.kind == "O"
+        shuffle: Any = "shuffle"
+        if is_text:
+            shuffle = "noshuffle"
+        elif self.dtype.itemsize == 1:
+            shuffle = "bitshuffle"
+        return zarr.create_array(
+            files,
+            shape=shape,
+            chunks=self.chunks,
+            dtype=str if is_text else self.dtype,
+            fill_value=np.nan if self.dtype.kind == "f" else None,
+            filters=[TransposeCodec(order=(1, 0))] if len(shape) == 2 else None,
+            # LZ4 decodes several times faster than Zstandard, and after a shuffle it packs most numbers nearly as well.
+            compressors=BloscCodec(cname="lz4", shuffle=shuffle, typesize=1 if is_text else self.dtype.itemsize),
+            attributes=attributes,
+            zarr_format=3,
+            config={"write_empty_chunks": True, "order": "F"},
+        )
 
 
 class VectorWriter:
