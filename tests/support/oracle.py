@@ -74,7 +74,7 @@ def fit(family, y, design):
     return theta, -loss(theta), information
 
 
-def _outcomes(family, eta, shape):
+def outcomes(family, eta, shape, width=0.05):
     """A grid of responses (grid × samples) and its probabilities, over which expectations are sums."""
     if family in (
         "binomial",
@@ -86,7 +86,6 @@ def _outcomes(family, eta, shape):
     ):
         y = np.arange(int(family == "truncated_poisson"), 2 if family == "binomial" else 500)[:, None] + 0 * eta
         return y, np.exp(log_density(family, y, eta, shape))
-    width = 0.05
     u = np.arange(-30, 12 if family != "beta" else 30, width)[:, None] + eta
     y = {"gaussian": u, "beta": special.expit(u)}.get(family, np.exp(u))
     jacobian = {"gaussian": 1.0, "beta": y * (1 - y)}.get(family, y)
@@ -104,7 +103,7 @@ def score_statistic(family, y, design, x):
         return np.nan_to_num(by_eta / (2 * h)), np.nan_to_num(by_shape / (2 * h))
 
     with np.errstate(all="ignore"):
-        grid, chance = _outcomes(family, eta, shape)
+        grid, chance = outcomes(family, eta, shape)
         r, s = (np.where(chance > 0, g, 0.0) for g in gradients(grid))
     full = np.column_stack([x, design])
     information = full.T @ (full * (chance * r * r).sum(axis=0)[:, None])

@@ -32,6 +32,34 @@ def _between(lower: float, upper: float) -> tuple[float, float]:
     return -excess, -rest / excess
 
 
+def without_empty_levels(shapes: np.ndarray, counts: np.ndarray) -> tuple[float, np.ndarray]:
+    """The first threshold between the levels that have samples, and the shapes that count from it.
+
+    Each empty level k frees a shape. Those go last and hold −(k + 1), which no threshold can be, and stay there.
+    """
+    thresholds = np.append(0.0, shapes)[np.flatnonzero(counts)[:-1]]
+    return thresholds[0], np.append(thresholds[1:] - thresholds[0], -1.0 - np.flatnonzero(counts == 0))
+
+
+@inline
+def _free_shapes(shapes: int, values: Any) -> int:
+    free = shapes
+    for k in range(shapes - 1, -1, -1):
+        if free == k + 1 and values[k] < 0.0 and values[k] == np.floor(values[k]):
+            free = k
+    return free
+
+
+@inline
+def _level(place: int, free: int, shapes: int, values: Any) -> int:
+    """The level at this place among those that are not marked as empty."""
+    level = place
+    for k in range(free, shapes):
+        if -1.0 - values[k] <= level:
+            level += 1
+    return level
+
+
 class Ordinal(Family):
     """P(y ≤ k) = F(θₖ − η), where F is the logistic function. θ₀ is 0, and the other K − 2 are the shapes.
 
@@ -70,10 +98,19 @@ class Ordinal(Family):
             spare = ahead(work, slots.end * STRIDE)
             for i in range(count):
                 value[i] = residual[i] = weight[i] = 0.0
-            for k in range(shapes + 1):
-                previous, own = _threshold(k - 1, shapes, shape_values), _threshold(k, shapes, shape_values)
-                following = _threshold(k + 1, shapes, shape_values)
-                # Level k lies below this threshold, and level k + 1 above it.
+            free = _free_shapes(shapes, shape_values)
+            # A shape that marks an empty level has no score and some curvature, so that no step moves it.
+            for k in range(free + 1, shapes + 1):
+                for i in range(count):
+                    residual[k * STRIDE + i] = weight[k * STRIDE + i] = 0.0
+                    weight[(shapes + k) * STRIDE + i] = 1.0
+                    if k > 1:
+                        weight[(2 * shapes + k - 1) * STRIDE + i] = 0.0
+            for k in range(free + 1):
+                previous, own = _threshold(k - 1, free, shape_values), _threshold(k, free, shape_values)
+                following = _threshold(k + 1, free, shape_values)
+                level_below = _level(k, free, shapes, shape_values)
+                level_above = _level(k + 1, free, shapes, shape_values)
                 room_below, slope_below = _between(previous, own)
                 room_above, slope_above = _between(own, following)
                 log_room = log(room_below) if room_below > 0.0 else np.nan
@@ -81,11 +118,11 @@ class Ordinal(Family):
                 shape_score = ahead(residual, k * STRIDE) if k else spare
                 shape_cross = ahead(weight, k * STRIDE) if k else spare
                 shape_weight = ahead(weight, (shapes + k) * STRIDE) if k else spare
-                with_next = ahead(weight, (2 * shapes + k) * STRIDE) if 0 < k < shapes else spare
+                with_next = ahead(weight, (2 * shapes + k) * STRIDE) if 0 < k < free else spare
                 for i in range(count):
                     distance = own - eta[i]
                     p, q, tail = logistic(distance)
-                    below, above = np.float64(y[i] == k), np.float64(y[i] == k + 1)
+                    below, above = np.float64(y[i] == level_below), np.float64(y[i] == level_above)
                     value[i] += below * (min(distance, 0.0) - tail + log_room) - above * (max(distance, 0.0) + tail)
                     residual[i] += above * p - below * q
                     shape_score[i] = below * (q + slope_below) - above * (p + slope_above)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from dask_score.stats.fitting.points import Point, PointAtBand, PointStep, Strip
 from dask_score.stats.kernels.group_sums import add_vectors, sum_within
 from dask_score.stats.methods import lrt
 from dask_score.stats.methods.robust import f_test
-from dask_score.stats.methods.score import regression_on_null
+from dask_score.stats.methods.score import has_concave_fallback, regression_on_null
 from dask_score.stats.model.model import NullModel
 from dask_score.stats.model.tested import Indicators
 from dask_score.stats.onepass.column_sums import ColumnSums
@@ -104,6 +104,10 @@ def level_score(
         no_gain, reach = np.zeros(1), np.zeros((1, count * model.predictors))
         matrix = model.information[None]
         curvature = LevelCurvature(no_gain, gradient[None], matrix, reach, information.own, information.cross)
+        if has_concave_fallback(model) and (curvature.newton(least=ALIASED).pivots < 0).any():
+            cross = information.cross.copy()
+            cross[:, 0, layout.shapes] += sums.score(model)
+            curvature = replace(curvature, cross=cross)
     aliased = curvature.newton(least=ALIASED).pivots[0, layout.null] == 0
     newton = curvature.newton(np.append(aliased, np.zeros(count * model.predictors, dtype=bool))[None])
     df = int(np.count_nonzero(newton.pivots[0, layout.slopes]) - aliased.sum()) + model.parameters_at_a_limit

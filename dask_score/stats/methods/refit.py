@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from dask_score.stats.fitting.emptied_levels import starts_without_emptied_levels
 from dask_score.stats.fitting.likelihood import pooled_curvature
 from dask_score.stats.fitting.newton import Ending, Search, maximise
 from dask_score.stats.fitting.objectives import NULL_TOLERANCE, PooledLikelihood, RefitLikelihood
 from dask_score.stats.kernels.elimination import direction
-from dask_score.stats.methods.score import COLLINEAR, Score
+from dask_score.stats.methods.score import COLLINEAR, Score, has_concave_fallback
 from dask_score.stats.onepass.features import Features
 from dask_score.stats.onepass.multipliers import Kind
 from dask_score.stats.outcome import Status, marked
@@ -28,6 +29,8 @@ def with_own_null_models(score: Score, features: Features) -> Program[Score]:
         score.df[gapped] = (others > 0).sum(axis=0) - (others.sum(axis=0) == view.used[gapped])
         _mark(score, gapped, score.df[gapped] == 0, Status.TOO_FEW)
         gapped = gapped[score.status[gapped] == Status.OK]
+    elif len(gapped) and model.family.categorical:
+        gapped = yield from _with_two_ordered_levels(score, gapped)
     if len(gapped) and features.multipliers.has(Kind.CROSS_PRODUCTS, model):
         gapped = _refit_least_squares(score, features, gapped)
     if len(gapped) and model.has_sufficient_means:
@@ -45,9 +48,23 @@ def _mark_too_few(score: Score, columns: np.ndarray) -> None:
     _mark(score, columns, score.view.used[columns] < score.rank[columns] + 3, Status.TOO_FEW)
 
 
+def _with_two_ordered_levels(score: Score, columns: np.ndarray) -> Program[np.ndarray]:
+    model = score.model
+    at_risk = columns[model.count - score.view.used[columns] >= model.level_counts.min()]
+    if len(at_risk):
+        objective = RefitLikelihood("refit", model, score.view.scaling, at_risk)
+        score.null[at_risk] = yield from starts_without_emptied_levels(objective, score.null[at_risk])
+        _mark(score, at_risk, np.isnan(score.null[at_risk, 0]), Status.TOO_FEW)
+    return columns[score.status[columns] == Status.OK]
+
+
 def _restate(score: Score, columns: np.ndarray, matrix: np.ndarray, gradient: np.ndarray) -> None:
     """Redo these features' tests from the information and score of all parameters at their own null models."""
     newton, slopes, null = direction(matrix, gradient), score.layout.slopes, score.layout.null
+    if has_concave_fallback(score.model):
+        is_indefinite = newton.pivots[:, -1] <= 0
+        matrix[:, slopes, score.layout.shapes] += (gradient[:, slopes] * is_indefinite[:, None])[:, :, None]
+        newton = direction(matrix, gradient)  # it reads the lower triangle alone
     score.statistic[columns] = newton.gains[:, slopes].sum(axis=1)
     score.information[columns] = newton.pivots[:, -1]
     score.step[columns] = newton.step

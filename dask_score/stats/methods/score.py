@@ -77,6 +77,14 @@ def _variance(information: Products, regression: np.ndarray) -> np.ndarray:
     return information.own - np.einsum("jap,jbp->jab", information.cross, regression)
 
 
+def has_concave_fallback(model: NullModel) -> bool:
+    """Weibull's ℓ is concave in kη and k, but not in η and log k, where a very strong feature can have V ≤ 0.
+
+    In those other parameters its cross term with the shape lacks −U.
+    """
+    return model.family.observed_information and model.layout.shape_count > 0
+
+
 def against_shared_null(model: NullModel, features: Features, within_groups: GroupSums | None) -> Score:
     """Right for the features without gaps; `refit.py` then mends the others."""
     view, score, information = features.view(model), features.sums.score(model), features.sums.information(model)
@@ -84,9 +92,7 @@ def against_shared_null(model: NullModel, features: Features, within_groups: Gro
         information = less_risk_set_means(information, within_groups, within_groups.standardised(view.scaling))
     regression = regression_on_null(model, information)
     variance = _variance(information, regression)
-    if model.family.observed_information and model.layout.shape_count:
-        # Weibull's ℓ is concave in kη and k, but not in η and log k, where a very strong feature can have V ≤ 0.
-        # In those other parameters its cross term with the shape lacks −U.
+    if has_concave_fallback(model):
         information.cross[:, 0, model.layout.shapes] += score * (variance[:, 0] <= 0)
         regression = regression_on_null(model, information)
         variance = _variance(information, regression)
