@@ -107,10 +107,8 @@ def _from_parquet(request: Request, table: ParquetTable, label: str | None, labe
     # X holds categories as plain numbers, and may round the largest integers, so these are kept exactly as well.
     kept = (others - lost) | table.categorical | _beyond_floats(table, numbers)
     columns = [name for name in types if name in kept - lost]
-    features, samples = (
-        ParquetFeatures(table, numbers, np.arange(len(numbers))),
-        ParquetSamples(table, columns, spelled),
-    )
+    features = ParquetFeatures(table, numbers, np.arange(len(numbers)))
+    samples = ParquetSamples(table, columns, spelled)
     with request.writing() as group:
         copy_blocks(features, group)
         copy_names(features, group)

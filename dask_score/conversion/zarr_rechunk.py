@@ -32,7 +32,8 @@ def _copy_as(dtype: np.dtype, features: FeatureSource, group: GroupWriter) -> np
     chunks, (height, width) = _plan(features, dtype.itemsize)
     matrix = group.matrix(chunks, dtype)
     for top, left in itertools.product(range(0, rows, height), range(0, columns, width)):
-        own_rows, own_columns = range(rows)[top : top + height], range(columns)[left : left + width]
+        own_rows = range(rows)[top : top + height]
+        own_columns = range(columns)[left : left + width]
         block = np.empty((len(own_rows), len(own_columns)), dtype, order="F")
         for tile in features.reader(own_rows, own_columns)(np.ones(len(own_columns), bool)):
             if (wider := np.promote_types(dtype, tile.values.dtype)) != dtype:

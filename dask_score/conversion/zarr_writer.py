@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -39,7 +40,10 @@ def chunk_shape(rows: int | None, columns: int | None, itemsize: int, tallest: i
 
 
 def _evenly(size: int | None, most: int) -> int:
-    return most if size is None else -(-size // -(-size // most))
+    if size is None:
+        return most
+    pieces = math.ceil(size / most)
+    return math.ceil(size / pieces)
 
 
 class GroupWriter:
@@ -57,7 +61,8 @@ class GroupWriter:
     @property
     def description(self) -> str:
         assert self._matrix is not None
-        (rows, columns), (height, width) = self._matrix.shape, self._matrix.chunks
+        (rows, columns) = self._matrix.shape
+        (height, width) = self._matrix.chunks
         return f"{rows:,} samples × {columns:,} features, {self._matrix.dtype}, chunks of {height:,} × {width:,}"
 
     def clear(self) -> None:
@@ -233,7 +238,8 @@ class CategoryWriter(VectorWriter):
 
     def __init__(self, group: GroupWriter, path: str, kind: pa.DataType) -> None:
         super().__init__(group, f"{path}/codes", pa.int32(), nullable=False)
-        self._folder, self._levels = path, pa.array([], kind.value_type)
+        self._folder = path
+        self._levels = pa.array([], kind.value_type)
 
     def append(self, values: pa.Array | pa.ChunkedArray) -> None:
         values = values.cast(self._levels.type)

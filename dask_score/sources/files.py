@@ -114,7 +114,8 @@ def _input_file(location: Location, label: str, info: dict[str, Any]) -> InputFi
 
 
 def _files_at(location: Location) -> list[InputFile]:
-    fs, path = location.fs, location.path.rstrip("/")
+    fs = location.fs
+    path = location.path.rstrip("/")
     with reading(location):
         root = _literal_start(location, path)
         is_glob = root != path

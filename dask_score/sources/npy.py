@@ -135,7 +135,8 @@ class NpyInput(Input):
     """The matrix of a .npy file, with names and IDs from text files."""
 
     def __init__(self, request: InputRequest) -> None:
-        location, spec = request.locations[0], request.section
+        location = request.locations[0]
+        spec = request.section
         self.where = str(location)
         if not isinstance(spec, config.Features):
             raise self._no_samples()

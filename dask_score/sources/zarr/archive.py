@@ -81,7 +81,8 @@ class ZipMember(Location):
         """zipfile would serve one thread at a time, and read a shard from its start for each chunk in it."""
         if start >= stop:
             return b""
-        file, header_end = self.archive.location, entry.header_offset + _LOCAL_HEADER.size
+        file = self.archive.location
+        header_end = entry.header_offset + _LOCAL_HEADER.size
         first = header_end + sum(_LOCAL_HEADER.unpack(file.read_part(entry.header_offset, header_end)))
         data = file.read_part(first + start, first + stop)
         if stop - start == entry.file_size and zlib.crc32(data) != entry.CRC:

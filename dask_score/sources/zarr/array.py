@@ -258,7 +258,8 @@ def open_array(node: Node) -> ZarrArray:
 
 
 def _interpret(node: Node) -> ZarrArray:
-    document, sharding = node.document, None
+    document = node.document
+    sharding = None
     described = describe(document)
     dtype = described.dtype if described.dtype.isnative else described.dtype.newbyteorder("=")
     if document["zarr_format"] == 2:
@@ -268,7 +269,8 @@ def _interpret(node: Node) -> ZarrArray:
         if [codec["name"] for codec in document["codecs"]] == ["sharding_indexed"]:
             settings = document["codecs"][0]["configuration"]
             sharding = _sharding(document, settings, chunk_shape)
-            document, chunk_shape = {**document, "codecs": settings["codecs"]}, tuple(settings["chunk_shape"])
+            document = {**document, "codecs": settings["codecs"]}
+            chunk_shape = tuple(settings["chunk_shape"])
     if 0 in chunk_shape and 0 not in described.shape:
         raise ValueError("its chunks are empty")
     # A sample key shows the prefix and the separator, whichever encoding the array uses.

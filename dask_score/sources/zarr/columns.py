@@ -37,7 +37,8 @@ class Positions:
 class MatrixFeatures(StoredFeatures):
     def __init__(self, rows: int, columns: KeptColumns, widened: Widened) -> None:
         """`widened` counts the stored columns."""
-        self._columns, self._widened = columns, widened
+        self._columns = columns
+        self._widened = widened
         self.shape = rows, len(columns)
 
     def names(self, start: int, stop: int) -> pa.Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -57,7 +58,8 @@ class DenseMatrix:
         """How many chunks one tile joins, down and across, in a block that is this many chunks wide."""
         if not self.joins_chunks:
             return 1, 1
-        most, tallest = TILE_BYTES // self.chunk_bytes, max(_MOST_JOINED_ROWS // self.chunk_shape[0], 1)
+        most = TILE_BYTES // self.chunk_bytes
+        tallest = max(_MOST_JOINED_ROWS // self.chunk_shape[0], 1)
         # Each tile leaves a summary for every feature, which pays only over a good number of rows.
         down = min(max(most // chunks_across, 1024 // self.chunk_shape[0], 1), most, tallest)
         return down, most // down
@@ -69,7 +71,9 @@ class DenseMatrix:
     def reading_bytes(self, rows: int, columns: int) -> int:
         """For the chunks of a block, which may start anywhere."""
         height, width = self.chunk_shape
-        return self.array.reading_bytes_for((-(-rows // height) + 1) * (-(-columns // width) + 1), WINDOW_BYTES)
+        down = math.ceil(rows / height) + 1
+        across = math.ceil(columns / width) + 1
+        return self.array.reading_bytes_for(down * across, WINDOW_BYTES)
 
 
 def open_dense(node: Node, transposed: bool, inventory: Inventory) -> DenseMatrix:
@@ -204,7 +208,8 @@ def _adjoining(cuts: Sequence[_Cut], most: int) -> list[list[_Cut]]:
 
 
 def _views(chunk: np.ndarray, rows: _Cut, columns: _Cut) -> Iterator[Tile]:
-    values, offsets = chunk[rows.within], columns.within
+    values = chunk[rows.within]
+    offsets = columns.within
     if isinstance(offsets, slice):
         yield Tile(rows.first, columns.first, values[:, offsets])
         return

@@ -124,7 +124,8 @@ def list_chunks(array: ZarrArray) -> Listing:
 
     files = np.array(found, np.int64).reshape(-1, len(grid))
     within = np.minimum(per_file, np.array(array.chunk_grid) - files * per_file)
-    absent, example = math.prod(array.chunk_grid) - int(within.prod(axis=1).sum()), ""
+    absent = math.prod(array.chunk_grid) - int(within.prod(axis=1).sum())
+    example = ""
     if absent:
         numbers = np.sort(np.ravel_multi_index(tuple(files.T), grid))
         first_gap = np.count_nonzero(numbers == np.arange(len(numbers)))
@@ -132,7 +133,8 @@ def list_chunks(array: ZarrArray) -> Listing:
     cheap = len(files) <= (_MOST_LOCAL_SHARDS if array.location.is_local else _MOST_REMOTE_SHARDS)
     if array.sharding and cheap:
         for count, label in _absent_within_shards(array, files, within):
-            absent, example = absent + count, example or label
+            absent = absent + count
+            example = example or label
     return Listing(f"{total:x}", absent, example, exact=cheap or not array.sharding, largest_file=largest or None)
 
 

@@ -34,7 +34,8 @@ def find_matrix(root: Node, array: str | None) -> tuple[Node, str]:
     if root.is_array or root.encoding in SPARSE_ENCODINGS:
         if array not in (None, root.location.name):
             raise InputError(f"{root.location} is an array, so it has no member {array!r}. Remove `features.array`.")
-        node, path = root, ""
+        node = root
+        path = ""
     else:
         node, path = _member_matrix(root, array)
     shape = stored_shape(node)

@@ -76,7 +76,8 @@ class Node:
     @property
     def encoding(self) -> str | None:
         """What AnnData keeps here, such as "csr_matrix" or "categorical"."""
-        kind, version = self.attributes.get("encoding-type"), self.attributes.get("encoding-version")
+        kind = self.attributes.get("encoding-type")
+        version = self.attributes.get("encoding-version")
         if version is not None and version not in _ENCODING_VERSIONS.get(str(kind), [version]):
             raise InputError(
                 f"{self.location} is AnnData's {kind} in version {version}, which this dask-score cannot read. "

@@ -49,7 +49,8 @@ class _ColumnReader:
     rows: range
 
     def __call__(self) -> Iterator[pa.Table]:
-        columns, rows = self.columns, self.rows
+        columns = self.columns
+        rows = self.rows
         step = columns.piece_rows
         pieces = {name: vector.pieces(rows, step) for name, vector in columns.vectors.items()}
         for start in range(rows.start, rows.stop, step):
@@ -59,13 +60,15 @@ class _ColumnReader:
             yield pa.table({"\0": pa.nulls(len(piece)), **arrays}).select(list(columns.names))
 
     def _from_matrix(self, rows: range) -> dict[str, pa.Array]:
-        matrix, positions = self.columns.matrix, self.columns.positions
+        matrix = self.columns.matrix
+        positions = self.columns.positions
         if matrix is None:
             return {}
         values = np.empty((len(rows), len(positions)), matrix.unpack.dtype, order="F")
         reader = DenseReader(matrix, rows, 0, Positions.pack(np.array(list(positions.values()))))
         for tile in reader(np.ones(len(positions), bool)):
-            (height, width), top = tile.values.shape, tile.row - rows.start
+            (height, width) = tile.values.shape
+            top = tile.row - rows.start
             values[top : top + height, tile.column : tile.column + width] = tile.values
         return {
             name: pa.array(column != 0, mask=np.isnan(column)) if name in self.columns.booleans else pa.array(column)
@@ -79,12 +82,14 @@ class ZarrSamples(SampleSource):
         self._root = root
         self._listings: dict[str, Listing] = {}
         self._opened: dict[tuple[str, ...], _Columns] = {}
-        self._nodes, fields = nodes, []
+        self._nodes = nodes
+        fields = []
         for name, node in nodes.items():
             with suppress(InputError):  # a column that no job names, such as one of dates, must not stop the job
                 fields.append(pa.field(name, open_vector(node, open_array).type))
         self.stored_columns = [field.name for field in fields]  # those that are arrays of their own
-        self._matrix_names, self._booleans = pa.array([], pa.string()), set[str]()
+        self._matrix_names = pa.array([], pa.string())
+        self._booleans = set[str]()
         if root.conversion is not None and (names := root.child(FEATURE_NAMES)):
             matrix = open_array(root.require(MATRIX))
             if matrix.shape[1] <= _WIDEST_TABLE:
@@ -189,12 +194,15 @@ def open_zarr_samples(
 
 def _modality_samples(root: Node, modality: Node, axis: int) -> ZarrSamples:
     """A modality's own obs. That of the whole MuData serves too, but only if it has the same rows in the same order."""
-    own_table, shared_table = frame(modality, MATRIX, axis), frame(root, MATRIX, axis)
-    own_index, shared_index = default_labels(modality, MATRIX, axis), default_labels(root, MATRIX, axis)
+    own_table = frame(modality, MATRIX, axis)
+    shared_table = frame(root, MATRIX, axis)
+    own_index = default_labels(modality, MATRIX, axis)
+    shared_index = default_labels(root, MATRIX, axis)
     if own_table is None or own_index is None:
         raise InputError(f"{modality.location}: its table of samples is missing. Copy or write the store again.")
     ids = open_vector(own_index, open_array).whole()
-    nodes, place = named_columns(own_table), None
+    nodes = named_columns(own_table)
+    place = None
     if shared_table is not None and shared_index is not None:
         if open_vector(shared_index, open_array).whole().equals(ids):
             nodes |= named_columns(shared_table)
@@ -210,7 +218,9 @@ def _sample_axis(
     """The number of samples and, where xarray names it, the dimension of the features."""
     lengths = Counter(stored_shape(array)[0] for array in arrays)
     if matrix is not None:
-        shape, dimensions, axis = stored_shape(matrix), matrix.dimensions or (None, None), int(transpose)
+        shape = stored_shape(matrix)
+        dimensions = matrix.dimensions or (None, None)
+        axis = int(transpose)
         if rows in (None, shape[axis]) and shape[axis] in lengths:
             return shape[axis], dimensions[1 - axis] if dimensions[0] != dimensions[1] else None
     if rows is not None and rows in lengths:

@@ -137,7 +137,8 @@ class _Store:
     def _from_array(self, key: str, axis: int, node: Node) -> Labels:
         vector: Vector = open_vector(node, self.inventory.open)
         self._check_count(key, axis, len(vector), node.location)
-        (dimension,), along = node.dimensions or (None,), self.matrix.dimensions or (None, None)
+        (dimension,) = node.dimensions or (None,)
+        along = self.matrix.dimensions or (None, None)
         if dimension is not None and dimension != along[axis] and dimension == along[1 - axis]:
             raise InputError(
                 f"`features.{key}`: {node.location} lies along {dimension!r}, but the {_OWNERS[key]} lie along "

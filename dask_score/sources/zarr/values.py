@@ -80,7 +80,9 @@ def holds_dates(node: Node) -> bool:
 
 
 def _listed(value: Any) -> list[Any]:
-    return [] if value is None else value if isinstance(value, list) else [value]
+    if value is None:
+        return []
+    return value if isinstance(value, list) else [value]
 
 
 def _number(code: Any) -> int | float:

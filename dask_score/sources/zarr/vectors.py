@@ -40,14 +40,16 @@ class Vector:
         return [self.values] if self.mask is None else [self.values, self.mask]
 
     def pieces(self, rows: range, step: int = PIECE_ROWS) -> Iterator[pa.Array]:
-        cursor, mask_cursor = Cursor(self.values), Cursor(self.mask) if self.mask else None
+        cursor = Cursor(self.values)
+        mask_cursor = Cursor(self.mask) if self.mask else None
         cursor.expect(rows.start, rows.stop)
         if mask_cursor:
             mask_cursor.expect(rows.start, rows.stop)
         levels = None if self.categories is None else self.categories.whole()
         for start in range(rows.start, rows.stop, step):
             stop = min(start + step, rows.stop)
-            values, mask = cursor.read(start, stop), mask_cursor.read(start, stop) if mask_cursor else None
+            values = cursor.read(start, stop)
+            mask = mask_cursor.read(start, stop) if mask_cursor else None
             if levels is not None:
                 yield self._categorical(values, levels)
             elif self.unpack is not None:
