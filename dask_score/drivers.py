@@ -75,6 +75,11 @@ def open_cache(url: str, options: Mapping[str, Any]) -> Any | None:
     return _open_caches[key]
 
 
+def listed_path(fs: Any, path: str) -> str:
+    """The path as the driver's listings spell it: absolute, and without a protocol. The method is private."""
+    return fs._strip_protocol(path).rstrip("/")
+
+
 def plain_error(error: Exception) -> Exception:
     """A web server's answer as the error that other storage would raise.
 

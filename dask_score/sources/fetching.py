@@ -289,14 +289,16 @@ if hasattr(os, "register_at_fork"):
 
 
 def _is_cached(span: Span) -> bool:
-    """Whether the middle of a local span is in the page cache. Where the system cannot tell, it is taken not to be."""
+    """Whether a local span seems to be in the page cache. Where the system cannot tell, it is taken not to be."""
     try:
         descriptor = os.open(span.file.path, os.O_RDONLY)
     except OSError:
         return True  # there is nothing to wait for, and the reader will say what is wrong
     try:
         place = _place(span, descriptor)
-        os.preadv(descriptor, [bytearray(1)], place.start + len(place) // 2, os.RWF_NOWAIT)
+        # Asking starts a small read there, which anywhere but at the start would break up the large one that follows.
+        for offset in (place.start, place.start + len(place) // 2):
+            os.preadv(descriptor, [bytearray(1)], offset, os.RWF_NOWAIT)
     except (OSError, AttributeError):
         return False
     finally:

@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
+from dask_score.drivers import listed_path
 from dask_score.errors import InputError, suggestion
 from dask_score.sources.fingerprint import ends_digest, listed_version
 from dask_score.sources.table_folders import in_written_order, is_table_log, lies_in_logged_table
@@ -129,7 +130,7 @@ def _files_at(location: Location) -> list[InputFile]:
             if info["type"] != "directory":
                 return [_input_file(location, location.name.partition("?")[0], info)]
             found = _walk(location, path)
-        root = fs._strip_protocol(root).rstrip("/")
+        root = listed_path(fs, root)
         locate = partial(_beside, location, root)
         labels = {name: name[len(root) :].lstrip("/") for name in found}
         labels = {name: label for name, label in labels.items() if not _is_hidden(label)}

@@ -4,12 +4,17 @@ import io
 import json
 import os
 import re
+import shutil
 import sys
 
 import pandas as pd
 import pytest
 import s3fs
+import zarr
 from runs import DASK_SCORE, wait_until
+from serving import serving
+
+from dask_score.storage import Location
 
 pytestmark = pytest.mark.cluster
 
@@ -52,3 +57,23 @@ def test_from_and_to_s3_with_an_interruption_and_no_secret_shown(options, study,
     assert {"bucket/out/selected.csv", "bucket/out/report.html"} <= set(files)
     for content in [*files.values(), *(text.encode() for text in shown)]:
         assert KEY.encode() not in content and SECRET.encode() not in content
+
+
+def test_removing_on_s3_takes_names_as_they_are(options):
+    s3fs.S3FileSystem(**options).mkdir("bucket")
+    bucket = Location("s3://bucket", options)
+    for name in ("run1/a", "run[1]/a", "run[1]/in/b", "run/a", "run/in/b", "run.txt"):
+        (bucket / name).write(b"data")
+    for name in ("run[1]", "run", "absent"):
+        (bucket / name).remove()
+    assert sorted(bucket.files_below()) == ["run.txt", "run1/a"]
+
+
+@pytest.mark.parametrize("url", ["s3://bucket/study.zarr", "{server}/bucket/study.zarr"])
+def test_workers_read_from_storage_that_only_hands_out_files(study, tmp_path, monkeypatch, url):
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    store = shutil.copytree(study.job.with_name("study.zarr"), tmp_path / "served/bucket/study.zarr")
+    zarr.consolidate_metadata(store)
+    with serving(tmp_path / "served", absent=403) as server:
+        settings = [f"features.path={url.format(server=server.url)}", "cluster.type=local"]
+        study.finish(*settings, f"storage_options={json.dumps({'s3': server.s3_options})}")

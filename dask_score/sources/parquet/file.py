@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -32,6 +33,13 @@ _parsing = threading.Lock()
 _footers: OrderedDict[InputFile, pq.FileMetaData] = OrderedDict()
 # Opening costs time in proportion to the file's width even with the footer at hand, so open files are kept too.
 _idle: list[OpenParquet] = []
+
+
+def open_reader(source: pa.NativeFile, **options: Any) -> pq.ParquetReader:
+    """pyarrow's undocumented reader. The public one takes columns only by name, and first indexes all the names."""
+    reader = pq.ParquetReader()
+    reader.open(source, **options)
+    return reader
 
 
 @dataclass(frozen=True)
@@ -73,9 +81,8 @@ class OpenParquet:
         if self.source.size() != file.size:
             raise InputError(f"{file.location}: the file changed while the job ran. Run it again with --overwrite.")
         self.footer = _footer(file, self.source)
-        self.reader = pq.ParquetReader()
         buffer_size = BUFFER_BYTES if streaming else 0
-        self.reader.open(
+        self.reader = open_reader(
             self.source,
             metadata=self.footer,
             read_dictionary=list(dictionaries),
@@ -159,8 +166,7 @@ def _footer_of(file: InputFile) -> pq.FileMetaData:
 def _footer(file: InputFile, source: pa.NativeFile) -> pq.FileMetaData:
     with _parsing:  # threads that start on the same file would each parse and hold a copy
         if file not in _footers:
-            reader = pq.ParquetReader()
-            reader.open(source, thrift_string_size_limit=2**30, thrift_container_size_limit=2**24)
+            reader = open_reader(source, thrift_string_size_limit=2**30, thrift_container_size_limit=2**24)
             held = sum(footer.serialized_size for footer in _footers.values())
             while _footers and (held > _CACHED_FOOTER_BYTES or len(_footers) >= _CACHED_FOOTERS):
                 oldest, footer = _footers.popitem(last=False)

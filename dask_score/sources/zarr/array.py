@@ -17,7 +17,7 @@ import numpy as np
 
 from dask_score.errors import InputError
 from dask_score.sources.fetching import WINDOW_BYTES, Fetcher, Span, read_span
-from dask_score.sources.zarr.codecs import LibraryDecoder, PlainDecoder, chunk_decoder, describe
+from dask_score.sources.zarr.codecs import LibraryDecoder, PlainDecoder, chunk_decoder, describe, first_chunk_key
 from dask_score.sources.zarr.nodes import Node, find_node
 from dask_score.storage import Location
 
@@ -274,7 +274,7 @@ def _interpret(node: Node) -> ZarrArray:
     if 0 in chunk_shape and 0 not in described.shape:
         raise ValueError("its chunks are empty")
     # A sample key shows the prefix and the separator, whichever encoding the array uses.
-    prefix, separator, _ = described.metadata.encode_chunk_key((0, 0)).split("0")
+    prefix, separator, _ = first_chunk_key(described.metadata, 2).split("0")
     fill_value = np.zeros((), dtype)[()] if described.fill_value is None else described.fill_value
     chunk_shape = tuple(max(size, 1) for size in chunk_shape)
     decoder = chunk_decoder(document, chunk_shape, dtype)

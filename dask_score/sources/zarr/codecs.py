@@ -74,7 +74,7 @@ class LibraryDecoder:
         from zarr.storage import MemoryStore, StorePath
 
         metadata = _parsed(self.metadata)
-        store = MemoryStore({metadata.encode_chunk_key((0,) * len(metadata.shape)): Buffer.from_array_like(stored)})
+        store = MemoryStore({first_chunk_key(metadata, len(metadata.shape)): Buffer.from_array_like(stored)})
         values = np.asarray(zarr.Array(zarr.AsyncArray(metadata, StorePath(store)))[...])
         return values if values.dtype.isnative else values.astype(values.dtype.newbyteorder("="))
 
@@ -82,6 +82,11 @@ class LibraryDecoder:
 @lru_cache(maxsize=64)
 def _parsed(metadata: str) -> Any:
     return describe(json.loads(metadata)).metadata
+
+
+def first_chunk_key(metadata: Any, dimensions: int) -> str:
+    """Such as c/0/0 or 0.0. zarr-python does not document its metadata's methods."""
+    return metadata.encode_chunk_key((0,) * dimensions)
 
 
 def describe(document: Mapping[str, Any]) -> Any:

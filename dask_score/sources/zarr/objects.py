@@ -29,14 +29,14 @@ def _location_of(store: Any, key: str) -> Location:
 
     if type(store) is LocalStore:
         return Location(str((store.root / key).absolute()))
-    if isinstance(store, ZipStore) and not _is_being_written(store):
+    if isinstance(store, ZipStore) and not is_being_written(store):
         root = zip_root(Location(f"zip://::{store.path.absolute()}"))
         if root is not None:
             return (root.parent if root.member else root) / key
     return _StoreKey(posixpath.join(f"<{type(store).__name__}>", key).rstrip("/"), store=store, key=key)
 
 
-def _is_being_written(store: Any) -> bool:
+def is_being_written(store: Any) -> bool:
     """A zip file that is still open has no directory yet. One that was closed would be emptied by opening its store."""
     return not store.read_only and store._is_open
 
@@ -74,13 +74,13 @@ class _StoreKey(Location):
         return posixpath.basename(self.key)
 
     def exists(self) -> bool:
-        return self._run(self.store.exists(self.key))
+        return on_zarrs_loop(self.store.exists(self.key))
 
     def files_below(self) -> dict[str, dict[str, Any]]:
         if not self.store.supports_listing:
             raise NotImplementedError
         prefix = posixpath.join(self.key, "")
-        keys = self._run(_collect(self.store.list_prefix(prefix)))
+        keys = on_zarrs_loop(_collect(self.store.list_prefix(prefix)))
         return {key.removeprefix(prefix): {"size": None} for key in keys}
 
     def read(self) -> bytes:
@@ -93,17 +93,17 @@ class _StoreKey(Location):
         part: Any = None
         if start is not None:
             part = SuffixByteRequest(-start) if stop is None else RangeByteRequest(start, stop)
-        stored = self.retry(lambda: self._run(self.store.get(self.key, default_buffer_prototype(), part)))
+        stored = self.retry(lambda: on_zarrs_loop(self.store.get(self.key, default_buffer_prototype(), part)))
         if stored is None:
             raise FileNotFoundError(self.url)
         return stored.as_numpy_array().data.toreadonly()  # it may be the store's own memory
 
-    @staticmethod
-    def _run(coroutine: Coroutine[Any, Any, T]) -> T:
-        """On zarr-python's own event loop, to which a remote store's connections belong."""
-        from zarr.core.sync import sync
 
-        return sync(coroutine)
+def on_zarrs_loop(coroutine: Coroutine[Any, Any, T]) -> T:
+    """A remote store's connections belong to zarr-python's own event loop, which is private."""
+    from zarr.core.sync import sync
+
+    return sync(coroutine)
 
 
 async def _collect(keys: AsyncIterator[str]) -> list[str]:
