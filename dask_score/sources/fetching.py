@@ -34,6 +34,8 @@ _GAP_BYTES = 2**13
 MERGED_BYTES = 4 * 2**20
 # A request counts as at least this much, so that tiny ones do not queue by the thousand.
 _LEAST_REQUEST_BYTES = 2**17
+# A disk shares its speed among all reads, so with many at once the one that is needed first would come late.
+_WARMING_THREADS = 8
 
 
 class Span(NamedTuple):
@@ -114,13 +116,13 @@ class _Batch:
         if self.is_local:
             self.size = max(sum(span.size for span in spans), _LEAST_REQUEST_BYTES)
             if not _is_cached(spans[len(spans) // 2]):
-                self._warming = _pool().submit(_warm, spans)
+                self._warming = _pool(_WARMING_THREADS).submit(_warm, spans)
         else:
             self._requests = _merged(spans)
             self.size = sum(max(request.span.size, _LEAST_REQUEST_BYTES) for request in self._requests)
             self.size = self.size or _LEAST_REQUEST_BYTES
             for request in self._requests:
-                request.reply = _pool().submit(read, request.span)
+                request.reply = _pool(REQUESTS_AT_ONCE).submit(read, request.span)
 
     def contents(self) -> Iterator[np.ndarray | None]:
         if self.is_local:
@@ -280,8 +282,8 @@ _lookahead: ContextVar[Lookahead | None] = ContextVar("lookahead", default=None)
 
 
 @cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(REQUESTS_AT_ONCE, "dask-score-fetch")
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, "dask-score-fetch")
 
 
 if hasattr(os, "register_at_fork"):

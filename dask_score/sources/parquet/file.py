@@ -31,6 +31,7 @@ _IDLE_FILES = 64
 _lock = threading.Lock()
 _parsing = threading.Lock()
 _footers: OrderedDict[InputFile, pq.FileMetaData] = OrderedDict()
+_footer_bytes_held = 0
 # Opening costs time in proportion to the file's width even with the footer at hand, so open files are kept too.
 _idle: list[OpenParquet] = []
 
@@ -164,16 +165,17 @@ def _footer_of(file: InputFile) -> pq.FileMetaData:
 
 
 def _footer(file: InputFile, source: pa.NativeFile) -> pq.FileMetaData:
+    global _footer_bytes_held
     with _parsing:  # threads that start on the same file would each parse and hold a copy
         if file not in _footers:
             reader = open_reader(source, thrift_string_size_limit=2**30, thrift_container_size_limit=2**24)
-            held = sum(footer.serialized_size for footer in _footers.values())
-            while _footers and (held > _CACHED_FOOTER_BYTES or len(_footers) >= _CACHED_FOOTERS):
+            while _footers and (_footer_bytes_held > _CACHED_FOOTER_BYTES or len(_footers) >= _CACHED_FOOTERS):
                 oldest, footer = _footers.popitem(last=False)
-                held -= footer.serialized_size
+                _footer_bytes_held -= footer.serialized_size
                 with _lock:
                     _idle[:] = [idle for idle in _idle if idle.key[0] != oldest]
             _footers[file] = reader.metadata
+            _footer_bytes_held += reader.metadata.serialized_size
         _footers.move_to_end(file)
         return _footers[file]
 
