@@ -258,13 +258,13 @@ class Location:
         else:
             self.retry(lambda: self.fs.put_file(local_path, self.path))
 
-    def write(self, data: bytes, *, replace: bool = True) -> None:
+    def write(self, data: bytes | memoryview, *, replace: bool = True) -> None:
         """Write the file whole or not at all. With `replace=False`, raise FileExistsError if it is there."""
         if self.is_local:
             with self.writing(replace=replace) as file:
                 file.write(data)
         else:
-            self.retry(lambda: self.fs.pipe_file(self.path, data, mode="overwrite" if replace else "create"))
+            self.retry(lambda: self.fs.pipe_file(self.path, bytes(data), mode="overwrite" if replace else "create"))
 
     @contextmanager
     def writing(self, *, replace: bool = True) -> Iterator[IO[bytes]]:

@@ -120,7 +120,7 @@ class GroupWriter:
         key = f"{path}/zarr.json" if path else "zarr.json"
         (self._location / key).write(json.dumps({"zarr_format": 3, **document}, indent=2).encode())
 
-    def write_later(self, key: str, encode: Callable[[], Any]) -> None:
+    def write_later(self, key: str, encode: Callable[[], memoryview]) -> None:
         """Encode and store a file in the background."""
         self.wait(leaving=2 * _WRITING_THREADS)
         self._pending.append(self._pool.submit(lambda: (self._location / key).write(encode())))
@@ -148,7 +148,7 @@ class ArrayWriter:
         """Store one chunk in the background, so `values` must not change. At the array's edges they may be fewer."""
         self._group.write_later("/".join([self._path, "c", *map(str, chunk)]), lambda: self.encoded(values))
 
-    def encoded(self, values: np.ndarray) -> Any:
+    def encoded(self, values: np.ndarray) -> memoryview:
         files: dict[str, Any] = {}
         self._create(files, values.shape)[...] = values
         return files["c" + "/0" * values.ndim].as_numpy_array().data
