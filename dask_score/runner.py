@@ -13,7 +13,7 @@ from dask.utils import format_bytes
 from dask_score.engine.executor import Executor, Threads
 from dask_score.engine.preparation.prepare import Prepared
 from dask_score.engine.screening import Shard
-from dask_score.errors import RunError
+from dask_score.errors import InputError, RunError
 from dask_score.job.config import Cluster, Job, Response
 from dask_score.job.load import describe_job, reading_identity
 from dask_score.output import record as records
@@ -179,4 +179,12 @@ def run_job(
         output.staging.remove()
         if job.report:
             try_report(output.location, record["warnings"])
+    _check_something_was_tested(record["responses"], output.location)
     return record
+
+
+def _check_something_was_tested(responses: dict[str, Any], output: Location) -> None:
+    """After the results are written, since they give each feature's status."""
+    if len(records.responses_without_a_test(responses)) == len(responses):
+        why = records.why_untested(next(iter(responses.values())))
+        raise InputError(f"No feature could be tested. {why} The results in {output} give each feature's status.")

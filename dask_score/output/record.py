@@ -80,7 +80,19 @@ def untested_features(summaries: Mapping[str, Any]) -> list[str]:
             names = listing(worst["examples"][status])
             names += f" and {count - 3:,} more" if count > 3 else ""
             warnings.append(f"{names} could not be tested, because of {cause}.")
+    if untested := responses_without_a_test(summaries):
+        warnings.append(f"For {listing(untested)}, no feature could be tested. {why_untested(summaries[untested[0]])}")
     return warnings
+
+
+def responses_without_a_test(summaries: Mapping[str, Any]) -> list[str]:
+    return [name for name, own in summaries.items() if not any(test["tested"] for test in own["tests"].values())]
+
+
+def why_untested(summary: Mapping[str, Any]) -> str:
+    statuses = next(iter(summary["tests"].values()))["status_counts"]
+    counts = ", ".join(f"{count:,} {status}" for status, count in statuses.items() if count)
+    return f"The statuses are: {counts}. Check the features' values and missing codes, and which samples are kept."
 
 
 def versions() -> dict[str, str]:

@@ -21,6 +21,12 @@ from dask_score.sources.text import as_text, decoded
 _MOST_DISTINCT = 64  # of numbers and of words, which is plenty to judge by
 _CELLS_WITHOUT_NUMBERS = 2**20  # after so many words, a column is taken to be plain text
 _MANY_NUMBERS = 30
+_FEW_LABELS = 12
+_MOST_COUNTED_LABELS = 50  # such as chromosomes, which are numbered from 1
+_SAYS_MISSING = re.compile(
+    r"n[acdkrs]|n[aiu]n|nil|null|none|dk|dnk|rf|ref|unk|blank|empty|absent|void|inf|error|pending|tbd"
+    r"|(miss|unkn|unsure|undef|unspec|unavail|unansw|refus|declin|skip|invalid|illegible|withh|not|no_|dont).*"
+)
 
 
 class Use(Enum):
@@ -60,6 +66,15 @@ class Contents:
     def are_numbers(self) -> bool:
         """Only words that do not count made this column text. Numbers that were stored as text are labels."""
         return bool(self.numbers) and not self.words and self.has_ignored_words
+
+    @property
+    def are_labels(self) -> bool:
+        """As in 1 to 22, X and Y: the numbers are no measurements, and the words are names that do not say missing."""
+        if not all(number >= 0 and number.is_integer() for number in self.numbers):
+            return False
+        most = _MOST_COUNTED_LABELS if min(self.numbers) <= 1 else _FEW_LABELS
+        are_names = all(re.fullmatch(r"\w+", word) and not _SAYS_MISSING.fullmatch(word.lower()) for word in self.words)
+        return len(self.numbers) <= most and are_names
 
 
 def is_code(labels: pa.Array, codes: Sequence[str]) -> np.ndarray:
@@ -139,7 +154,8 @@ def check_contents(column: str, contents: Contents, use: Use, is_typed_as_levels
     is_mostly_numbers = origin.is_csv and contents.number_cells > contents.word_cells
     # Words with digits, such as 3+ or <5, go with numbers as the levels of a scale.
     has_codes = len(numbers) > max(len(words), 2) and not all(re.search(r"\d", word) for word in words)
-    if use is Use.NUMBERS or is_mostly_numbers or (use is Use.EITHER and has_codes and not is_typed_as_levels):
+    may_be_levels = is_typed_as_levels or contents.are_labels
+    if use is Use.NUMBERS or is_mostly_numbers or (use is Use.EITHER and has_codes and not may_be_levels):
         raise InputError(f"{fault} {remedy}")
     return [f"{fault} Each was read as a level. {remedy}"] if len(numbers) > 1 else []
 

@@ -81,6 +81,8 @@ def refitted(model: Model) -> Program[Model | None]:
         except np.linalg.LinAlgError:
             return None
         start = np.concatenate([*rows, model.parameters[model.layout.shapes]])
+        if model.family.has_risk_sets:  # its intercept cancels out, and a large one would overflow the sums of e^η
+            start[model.layout.intercepts] = model.parameters[model.layout.intercepts]
         model = replace(model, samples=replace(model.samples, design=design), parameters=start)
         fit = yield from maximise(NullLikelihood(model), Search.at(start[None]), NULL_TOLERANCE)
         model = replace(model, parameters=fit.parameters[0])

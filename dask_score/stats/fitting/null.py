@@ -134,6 +134,11 @@ def _with_information(model: NullModel) -> Program[NullModel]:
         dispersion, error = squares.mean[0] * model.count / weights, np.sqrt(squares.scatter[0, 0]) / weights
         model = replace(model, dispersion=float(dispersion), dispersion_error=float(error))
     for found in products:
+        if found.groups < 2:
+            raise InputError(
+                f"Response {model.response.name!r} has all its samples in a single group, and the robust test "
+                "compares groups. Check its missing values and any weights, or remove `groups`."
+            )
         model = replace(model, score_products=found.matrix, group_count=found.groups)
     if model.unbounded and model.information[0, 0] < 1e-6:
         raise _separation(model, model.unbounded, "separates")
@@ -204,5 +209,5 @@ def _largest_parts(model: Model, direction: np.ndarray) -> list[Covariate]:
 def _separation(model: Model, labels: Sequence[str], fault: str) -> InputError:
     return InputError(
         f"Covariate {listing(labels)} {fault} the response {model.response.name!r}, so the null model has no finite "
-        "fit. Remove the covariate, or merge its rare levels."
+        "fit. Remove the covariate, merge its rare levels, or correct any value that lies far from the rest."
     )
