@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
@@ -34,13 +35,21 @@ def _test_for_few_events(model: NullModel) -> str:
     return "saddlepoint" if model.response.family_name == "binomial" else "lrt"
 
 
-def may_be_fragile(model: NullModel, tests: Collection[str]) -> bool:
-    """Whether a few samples carry the response's variance, and the job has no test that copes with that."""
-    if model.family.least_squares or model.samples.robust:
-        return False
+def _robust_setting(tests: Collection[str]) -> str:
+    """A job with a test that has no robust variance would be refused."""
+    return "`variance: robust`" if set(tests) == {"score"} else "`variance: robust` and `tests: [score]`"
+
+
+def has_few_events(model: NullModel) -> bool:
+    """Whether a few samples carry the response's variance."""
     # With many samples, a mildly skewed response is at risk only from features that are set in under 0.1% of them.
-    at_risk = _rarity(model) > min(8, max(1, model.count / 5000))
-    return at_risk and _test_for_few_events(model) not in tests and set(tests) != {"lrt"}
+    return not model.family.least_squares and _rarity(model) > min(8, max(1, model.count / 5000))
+
+
+def may_be_fragile(model: NullModel, tests: Collection[str]) -> bool:
+    """Whether the job has no test that copes with few events against a numeric feature. None does against levels."""
+    copes = model.samples.robust or _test_for_few_events(model) in tests or set(tests) == {"lrt"}
+    return not copes and has_few_events(model)
 
 
 def fragile_features(model: NullModel, view: FeatureView) -> int:
@@ -62,8 +71,8 @@ def cautions(
 ) -> list[str]:
     """Warnings about one response, in plain words."""
     found = [
-        *_on_the_fit(model),
-        *_on_few_events(model, fragile, sparse_levels),
+        *_on_the_fit(model, tests),
+        *_on_few_events(model, tests, fragile, sparse_levels),
         *_on_dispersion(model, tests),
         *_on_sample_size(model, tests),
     ]
@@ -75,11 +84,11 @@ def cautions(
     return [f"{model.response.name}: {caution}" for caution in found]
 
 
-def _on_the_fit(model: NullModel) -> Iterator[str]:
+def _on_the_fit(model: NullModel, tests: Collection[str]) -> Iterator[str]:
     if model.may_have_local_maxima:
         yield (
             f"so skewed that its {model.response.family_name} likelihood may have several maxima, "
-            "of which a fit can miss the best. Use gamma."
+            f"of which a fit can miss the best. Use gamma with {_robust_setting(tests)}."
         )
     if model.unbounded:
         yield f"the coefficient of {listing(model.unbounded)} has no finite fit, and the tests take its limit."
@@ -90,18 +99,21 @@ def _on_the_fit(model: NullModel) -> Iterator[str]:
         )
 
 
-def _on_few_events(model: NullModel, fragile: int, sparse_levels: int) -> Iterator[str]:
+def _on_few_events(model: NullModel, tests: Collection[str], fragile: int, sparse_levels: int) -> Iterator[str]:
     family = model.family
-    few = "events" if family.categorical or family.counts or family.observed_information else "extreme values"
+    if family.categorical or family.counts or family.observed_information or model.samples.trials is not None:
+        few, remedy = "events", f"the {_test_for_few_events(model)} test"
+    else:  # against so skewed a measurement, the lrt too is liberal
+        few, remedy = "extreme values", _robust_setting(tests)
     if fragile:
         yield (
             f"few {few} against {counted(fragile, 'sparse or skewed feature')}, whose p-values may be far too small. "
-            f"Use the {_test_for_few_events(model)} test."
+            f"Use {remedy}."
         )
     if sparse_levels:
         yield (
             f"few {few} at the sparse levels of {counted(sparse_levels, 'categorical feature')}, whose p-values may be "
-            "far too small. Merge rare levels, or use `variance: robust`."
+            f"far too small. Merge levels until each has {math.ceil(_EXPECTED_EVENTS * _rarity(model)):,} samples."
         )
 
 
@@ -112,7 +124,8 @@ def _on_dispersion(model: NullModel, tests: Collection[str]) -> Iterator[str]:
         return
     if abs(ratio - 1) <= 3 * error and ratio <= 2:
         return
-    robust = "`variance: robust`, with `groups` if samples share a donor or a site"
+    setting = _robust_setting(tests)
+    robust = f"{setting}, with `groups` if samples share a donor or a site"
     implied = f"{ratio:.3g} times the variance that {model.response.family_name} implies"
     if ratio > 1:
         other_family = f"; or try {family.alternative}" if family.alternative else ""
@@ -122,7 +135,7 @@ def _on_dispersion(model: NullModel, tests: Collection[str]) -> Iterator[str]:
     else:  # the sum of squares is nearly all one sample's, and says nothing of the others
         yield (
             f"a few extreme values carry nearly all its variance, so {model.response.family_name} does not describe "
-            "it. Check those values, or use `variance: robust`."
+            f"it. Check those values, or use {setting}."
         )
 
 
@@ -134,15 +147,18 @@ def _on_sample_size(model: NullModel, tests: Collection[str]) -> Iterator[str]:
     exact = "pearson" if plain and model.predictors == 1 else None
     if model.predictors > 1 and not model.design.width:
         exact = "welch"
+    safer = f"`tests: [{exact}]`" if exact else None
+    if model.family.observed_information and model.layout.shape_count:
+        safer = "`family: cox`"  # in few samples, Weibull's observed V can come near 0
     scarcest = int(model.level_counts.min()) if model.has_indicators else _FEW_AT_A_LEVEL
     few_in_all = model.count < max(_FEW_SAMPLES, _SAMPLES_FOR_A_PARAMETER * len(model.parameters))
     if "lrt" in tests and model.count < _LRT_SAMPLES_FOR_A_PARAMETER * parameters:
-        remedy = f"Use `tests: [{exact or 'score'}]`"
+        remedy = f"Use {safer or '`tests: [score]`'}"
         yield f"{model.count:,} samples are too few for the lrt, whose p-values are then too small. {remedy}."
     elif "score" not in tests or {"lrt", "saddlepoint", exact} & set(tests):
         return
     elif few_in_all:
-        remedy = f" `tests: [{exact}]` allows for the sample's size." if exact else ""
+        remedy = f" {safer} holds its level with so few." if safer else ""
         yield (
             f"{model.count:,} samples are too few for the score test's large-sample p-values, which want "
             f"{_FEW_SAMPLES} in all and {_SAMPLES_FOR_A_PARAMETER} for each parameter.{remedy}"
@@ -156,11 +172,14 @@ def _on_sample_size(model: NullModel, tests: Collection[str]) -> Iterator[str]:
 
 def on_inflation(model: NullModel, inflation: float, tested: int) -> list[str]:
     """A warning if the median feature looks associated, among so many that most should not be."""
-    if model.samples.group is not None or tested < _MANY_FEATURES or not inflation > _HIGH_INFLATION:
+    has_groups = model.samples.robust and model.samples.group is not None
+    if has_groups or tested < _MANY_FEATURES or not inflation > _HIGH_INFLATION:
         return []
     remedy = "name that column in `groups`"
-    if not model.samples.robust:
-        remedy += "; if the family's variance may be wrong, use `variance: robust`"
+    if model.family.has_risk_sets:
+        remedy += " and use `family: weibull`, since cox takes no groups"
+    elif not model.samples.robust:
+        remedy += "; if the family's variance may be wrong, use `variance: robust`. Both need `tests: [score]`"
     return [
         f"{model.response.name}: the inflation factor λ is {inflation:.3g} among {tested:,} features. Either most are "
         f"associated, or p-values are too small. If samples share a donor, family or site, {remedy}."

@@ -118,11 +118,12 @@ class Study:
 
         findings = Findings(tuple(outcomes[index] for index in range(len(self.series))))
         features = next((evidence.features for evidence in found.numbers.values()), None)
-        for model in self._at_risk:
-            if features is not None:
+        if features is not None:
+            for model in self._at_risk:
                 findings.fragile[model.response.name] = cautions.fragile_features(model, features.view(model))
+        for model in self.models:
             smallest = [own.smallest_level for own in found.levels.get(model.key, ()) if isinstance(own, LevelScore)]
-            if smallest:
+            if smallest and cautions.has_few_events(model):
                 findings.sparse_levels[model.response.name] = cautions.fragile_levels(model, np.array(smallest))
         return findings
 
