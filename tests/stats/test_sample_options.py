@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import sparse, special, stats
-from textbook import Data, assert_agrees, with_gaps
+from textbook import Data, assert_agrees, assert_row, expected, with_gaps
 
 ROWS = 240
 
@@ -118,6 +118,18 @@ def test_a_group_in_which_a_feature_is_never_observed_does_not_count():
     X[data.groups < 7, 0] = np.nan
     assert data.screen(X).df_resid.tolist() == [22, 29, 29]
     assert_agrees(data, X)
+
+
+@pytest.mark.parametrize("options", [(), ("covariates", "groups"), ("weights",)], ids=str)
+@pytest.mark.parametrize("level", [0, 1, 2])
+def test_gaps_that_empty_a_level_of_the_response(level, options):
+    X, data = study("multinomial", *options)
+    X[data.y == level, 0] = np.nan
+    no_slope = {"estimate": np.nan, "std_error": np.nan}
+    assert_row(data.screen(X, variance="robust").iloc[0], expected(data, X[:, 0], robust=True) | no_slope)
+    data = replace(data, weights=None, groups=None)
+    for row in data.screen(X[:, :1], ["score", "lrt"]).itertuples():
+        assert_row(row, expected(data, X[:, 0], row.test) | no_slope)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "multinomial"])

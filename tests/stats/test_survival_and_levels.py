@@ -58,6 +58,16 @@ def test_cox_does_not_depend_on_chunks_order_or_other_responses():
         oracle.assert_same(together[together.response == name], alone, rtol=1e-6)
 
 
+@pytest.mark.parametrize("outlier", [1e5, 1e7, 1e10])
+@pytest.mark.parametrize("options", [(), ("covariates",)], ids=str)
+def test_cox_s_lrt_fits_around_an_outlier(options, outlier):
+    X, data = survival("cox", *options)
+    others = np.arange(200) != np.flatnonzero(data.status == 0)[3]
+    near, far = (data.screen(np.where(others, X[:, 0], value)[:, None], "lrt") for value in (1e2, outlier))
+    oracle.assert_same(far, near, rtol=1e-3)
+    assert far.estimate[0] == pytest.approx(expected(data.rows(others), X[others, 0], "lrt")["estimate"], rel=1e-4)
+
+
 def test_a_feature_that_varies_only_before_the_first_event_cannot_be_tested_by_cox():
     X, data = survival("cox")
     early = np.argsort(data.y)[:5]

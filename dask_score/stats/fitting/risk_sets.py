@@ -31,7 +31,7 @@ from dask_score.stats.fitting.points import (
 from dask_score.stats.kernels import risk_sums
 from dask_score.stats.kernels.group_sums import add_vectors
 from dask_score.stats.model.model import Model
-from dask_score.stats.model.tested import Matrix
+from dask_score.stats.model.tested import Matrix, Number
 from dask_score.stats.onepass.column_sums import Products
 from dask_score.stats.onepass.within_groups import GroupSums, StandardisedGroupSums
 from dask_score.stats.steps import Program, Sums
@@ -136,7 +136,10 @@ def partial_likelihoods(model: Model, strip: Strip, points: Sequence[Point]) -> 
         known = [replace(point, baseline_hazard=own.baseline_hazard) for point, own in zip(some, sets, strict=True)]
         poisson = yield from CurvatureStep(model, strip, known).sums()
         for point, own, sums, rest in zip(known, sets, within, poisson, strict=True):
-            curvature = _less_means(level_curvature(rest, model.layout), own, sums)
+            given_hazard = level_curvature(rest, model.layout)
+            curvature = _less_means(given_hazard, own, sums)
+            if isinstance(point.tested, Number):
+                curvature = _with_moving_intercept(curvature, given_hazard)
             results.append(PartialLikelihood(curvature, point.baseline_hazard if point.column is None else None))
     return results
 
@@ -152,3 +155,19 @@ def _less_means(poisson: LevelCurvature, sets: RiskSets, sums: Sums) -> LevelCur
     matrix[0, 0] = 1.0
     gain = sums["at_events"] - sets.log_sum
     return LevelCurvature(gain, gradient, matrix[None], poisson.quartic, block[None], cross[None])
+
+
+def _with_moving_intercept(partial: LevelCurvature, poisson: LevelCurvature) -> LevelCurvature:
+    """Adds mm′ for the regressors' weighted means m, which leaves every other parameter's step and error as they are.
+
+    The intercept's step then keeps η centred where the weight lies, and the solver can centre the feature there too.
+    Behind an outlier, e^η would overflow otherwise.
+    """
+    total = poisson.matrix[0, 0, 0]
+    if not total > 0:
+        return partial
+    means, feature_mean = poisson.matrix[0, 0] / total, poisson.cross[0, 0, 0] / total
+    matrix = partial.matrix + np.outer(means, means)
+    matrix[0, 0, 0] = 1.0
+    cross = partial.cross + feature_mean * means
+    return replace(partial, matrix=matrix, blocks=partial.blocks + feature_mean**2, cross=cross)

@@ -159,6 +159,7 @@ def _refit_by_passes(score: Score, columns: np.ndarray) -> Program[None]:
     _mark(score, columns, fit.ending == Ending.FAILED, Status.NOT_CONVERGED)
     curvature = yield from objective.at_null(np.arange(len(columns)), fit.parameters, expected=True)
     # The covariates may fit every remaining sample exactly, which leaves nothing to test.
-    nothing_left = curvature.matrix[:, 0, 0] < 1e-9 * model.information[0, 0] / model.count
+    weights = curvature.matrix[:, score.layout.intercepts, score.layout.intercepts].sum(axis=1)
+    nothing_left = weights < 1e-9 * model.information[0, 0] / model.count
     _mark(score, columns, nothing_left & (fit.ending == Ending.DIVERGED), Status.TOO_FEW)
     _restate(score, columns, curvature.matrix, curvature.gradient)

@@ -72,6 +72,11 @@ def robust_test(score: Score, features: Features, within_groups: GroupSums | Non
             sandwich[column], groups[column], dispersion[column] = found.matrix, found.groups, found.dispersion
 
     statistic = direction(sandwich, score.score).gains.sum(axis=1)
+    for column in np.flatnonzero((score.df < model.predictors) & (score.status == Status.OK)):
+        # Its gaps took a level of the response, along which U and B are both rounding.
+        values, vectors = np.linalg.eigh(sandwich[column])
+        kept = slice(model.predictors - int(score.df[column]), None)
+        statistic[column] = (np.square(score.score[column] @ vectors) / values)[kept].sum()
     columns = f_test(statistic, score.statistic / dispersion, score.df, groups)
     variance = np.maximum(sandwich[:, 0, 0], dispersion * score.information)
     slope = score.slope_columns(score.slope, score.information**2 / variance)
