@@ -1,4 +1,4 @@
-"""Measure dask-score against its peers and the machine's limits, and print the tables of docs/performance.md."""
+"""Measure dask-score against its peers and the machine's limits, and print the tables of the docs."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from pathlib import Path
 
 import dask_score
 from benchmarks import (
+    calibration,
     categorical,
     commands,
     genotypes,
@@ -22,13 +23,14 @@ from benchmarks import (
     writing,
 )
 
-PAGE = Path(__file__).parents[1] / "docs/performance.md"
+DOCS = Path(__file__).parents[1] / "docs"
 GROUPS = {
     "machine": machine.describe,
     "score": in_memory.score,
     "shapes": in_memory.shapes,
     "lrt": in_memory.lrt,
-    "calibration": in_memory.calibration,
+    "calibration": calibration.rare_events,
+    "robust": calibration.robust,
     "stored": stored.formats,
     "categorical": categorical.parquet,
     "remote": waiting.remote,
@@ -49,7 +51,7 @@ GROUPS = {
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; default: all")
-    parser.add_argument("--write", action="store_true", help="put the tables into docs/performance.md")
+    parser.add_argument("--write", action="store_true", help="put the tables into the pages that mark them")
     parser.add_argument("--scratch", help="where to put the data, up to 12 GB; it must allow hard links")
     arguments = parser.parse_args()
     if unknown := set(arguments.groups) - set(GROUPS):
@@ -63,8 +65,17 @@ def main() -> None:
                 print(line, flush=True)
                 lines.append(line + "\n")
         if arguments.write:
-            before, mark, rest = PAGE.read_text().partition(f"<!-- {name} -->\n")
-            PAGE.write_text(before + mark + "".join(lines) + "\n" + rest[rest.index("<!-- end -->") :])
+            _write(name, "".join(lines))
+
+
+def _write(name: str, table: str) -> None:
+    mark = f"<!-- {name} -->\n"
+    pages = [page for page in DOCS.glob("*.md") if mark in page.read_text()]
+    if not pages:
+        raise SystemExit(f"No page in {DOCS} has the line {mark.strip()}, which marks the table's place.")
+    for page in pages:
+        before, _, rest = page.read_text().partition(mark)
+        page.write_text(before + mark + table + "\n" + rest[rest.index("<!-- end -->") :])
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import statsmodels.api as sm
-from scipy import sparse, stats
+from scipy import sparse
 from sklearn.feature_selection import f_classif, r_regression
 
 from benchmarks.measure import HEADER, agree, on_all_cores, race, row
@@ -161,19 +161,3 @@ def _against_plink(scratch: Path) -> str:
     wald = pd.read_csv(next(scratch.glob("*.glm.logistic")), sep="\t")["Z_STAT"]
     agree((ours.result.estimate / ours.result.std_error).abs(), wald.abs(), 0.01)
     return row("binomial, on PLINK's dosages", ours.seconds, "PLINK 2 `--glm`, the whole process", theirs.seconds)
-
-
-def calibration(_: Path) -> Iterator[str]:
-    """Rejection rates under the null, with 0.2% cases and rare features."""
-    rng, rows, features = np.random.default_rng(3), 50_000, 500_000
-    yield "| carriers of a feature | score | lrt | saddlepoint | exact |\n|---:|---:|---:|---:|---:|"
-    for carriers in (10, 50, 250):
-        X = sparse.random_array(
-            (rows, features), density=carriers / rows, format="csc", rng=rng, data_sampler=lambda size: np.ones(size)
-        )
-        y = np.arange(rows) < rows // 500
-        table = screen(X, y, tests=["score", "lrt", "saddlepoint"])
-        rates = (table.p_value < 1e-4).groupby(table.test, sort=False).mean()
-        cells, counts = np.unique(np.column_stack([X.T @ y, X.sum(axis=0)]), axis=0, return_counts=True)
-        exact = counts[stats.hypergeom.sf(cells[:, 0] - 1, rows, y.sum(), cells[:, 1]) < 1e-4].sum() / features
-        yield f"| about {carriers} | {' | '.join(f'{rate * 1e4:.2f}' for rate in (*rates, exact))} |"
