@@ -150,6 +150,18 @@ def test_footers_and_columns_of_many_files_are_fetched_together(tmp_path, remote
     remote.assert_nothing_twice()
 
 
+def test_columns_that_were_not_fetched_ahead_are_never_read_as_zeros(tmp_path, remote, monkeypatch):
+    pd.DataFrame(X).add_prefix("x").assign(y=1.0).to_parquet(tmp_path / "t.parquet", compression=None)
+    remote.put(tmp_path)
+    features = open_job(tmp_path, f"{remote.url}/t.parquet").features
+    spans = ranges.column_spans
+    monkeypatch.setattr(
+        "dask_score.sources.parquet.file.column_spans",
+        lambda file, footer, groups, leaves: spans(file, footer, groups, leaves[:3] + leaves[5:]),
+    )
+    assert_array_equal(read_block(features), X)
+
+
 def test_the_columns_of_a_tall_row_group_are_streamed_side_by_side(tmp_path, remote, monkeypatch):
     for module in (parquet_table, parquet_features):
         monkeypatch.setattr(module, "BAND_ROWS", 100)

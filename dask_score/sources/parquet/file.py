@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 from dask_score.errors import InputError, RunError
 from dask_score.sources.fetching import WINDOW_BYTES, Fetcher, Span
 from dask_score.sources.files import InputFile, reading
-from dask_score.sources.parquet.ranges import RemoteFile, column_spans, read_whole_span
+from dask_score.sources.parquet.ranges import RemoteFile, column_spans, laid_out, read_whole_span
 from dask_score.storage import redact
 
 # Each column that is read in pieces holds a buffer of this size.
@@ -82,12 +82,15 @@ class OpenParquet:
         if self.source.size() != file.size:
             raise InputError(f"{file.location}: the file changed while the job ran. Run it again with --overwrite.")
         self.footer = _footer(file, self.source)
-        buffer_size = BUFFER_BYTES if streaming else 0
-        self.reader = open_reader(
-            self.source,
+        self.reader = self._open(self.source)
+
+    def _open(self, source: pa.NativeFile) -> pq.ParquetReader:
+        _, streaming, dictionaries = self.key
+        return open_reader(
+            source,
             metadata=self.footer,
             read_dictionary=list(dictionaries),
-            buffer_size=buffer_size,
+            buffer_size=BUFFER_BYTES if streaming else 0,
             pre_buffer=False,
             page_checksum_verification=True,
         )
@@ -95,8 +98,22 @@ class OpenParquet:
     def read(self, groups: Sequence[int], leaves: list[int], ahead: ColumnFetcher | None = None) -> pa.Table:
         file = self.key[0]
         spans, contents = (ahead or ColumnFetcher([file], lambda _: [ColumnRead(groups, leaves)])).take()
-        with nullcontext() if self._remote is None else self._remote.holding(spans, contents):
+        if self._remote is None:
             return self.reader.read_row_groups(groups, column_indices=leaves, use_threads=False)
+        pieces = list(contents)
+        if self._is_worth_laying_out(spans, len(groups) * len(leaves)):
+            # If the footer placed a column outside the spans, it reads as zeros, which are no page.
+            with suppress(OSError, pa.ArrowException):
+                reader = self._open(laid_out(spans, pieces))
+                return reader.read_row_groups(groups, column_indices=leaves, use_threads=False)
+        with self._remote.holding(spans, pieces):
+            return self.reader.read_row_groups(groups, column_indices=leaves, use_threads=False)
+
+    def _is_worth_laying_out(self, spans: Sequence[Span], chunks: int) -> bool:
+        """For most of a small file, a copy and a new opening cost less than waiting for the GIL at each column."""
+        size = sum(span.size for span in spans)
+        fills_the_start = bool(spans) and all((span.stop or 0) <= 1.5 * size for span in spans)
+        return fills_the_start and chunks >= 16 and size < chunks * 2**15
 
     def stream(self, group: int, leaves: list[int], rows: int) -> Iterator[pa.Table]:
         with nullcontext() if self._remote is None else self._remote.streaming(self.footer.row_group(group), leaves):

@@ -8,10 +8,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dask_score.errors import InputError, RunError
-from dask_score.sources.fetching import MERGED_BYTES, Fetcher, Span, read_span
+from dask_score.sources.fetching import MERGED_BYTES, Fetcher, Span, fresh_bytes, read_span
 from dask_score.sources.files import InputFile
 from dask_score.storage import redact
 
@@ -57,6 +58,15 @@ def read_whole_span(span: Span) -> np.ndarray:
     if len(data) != span.size:
         raise InputError(f"{span.file}: the file changed while the job ran. Run it again with --overwrite.")
     return data
+
+
+def laid_out(spans: Sequence[Span], contents: Sequence[np.ndarray | None]) -> pa.BufferReader:
+    """The spans at their places in a file of zeros, which pyarrow reads by itself."""
+    memory = fresh_bytes(max(span.stop or 0 for span in spans))
+    memory[:] = 0
+    for span, data in zip(spans, contents, strict=True):
+        memory[span.start : span.stop] = data
+    return pa.BufferReader(pa.py_buffer(memory))
 
 
 class _ColumnStream:
