@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields
 
+from dask_score.stats.fitting import near_null
 from dask_score.stats.fitting.likelihood import LikelihoodStep
 from dask_score.stats.fitting.points import POINT_FLOATS
 from dask_score.stats.kernels.batches import batch_slots
+from dask_score.stats.kernels.near_sums import AT_NULL_ROWS
 from dask_score.stats.methods import score
 from dask_score.stats.model.model import NullModel
 from dask_score.stats.onepass.scan import ScanStep
@@ -37,7 +39,8 @@ def held_floats(model: NullModel) -> int:
     """What a band remembers of each sample for a model: its column, statistics, offset, weight and group."""
     samples = model.samples
     others = sum(column is not None for column in (samples.status, samples.trials, samples.weight, samples.group))
-    return model.predictors + 3 + 2 * (others + samples.has_offset)
+    near = AT_NULL_ROWS if near_null.applies(model) else 0
+    return model.predictors + 3 + 2 * (others + samples.has_offset) + near
 
 
 def passing_floats(model: NullModel) -> int:

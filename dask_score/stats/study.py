@@ -73,7 +73,7 @@ class Study:
     def multipliers(self) -> Multipliers:
         by_level = unique_models([series.model for series in self.series if series.method.compares_levels])
         scored = unique_models([series.model for series in self.series if not series.method.compares_levels])
-        return Multipliers(scored, by_level)
+        return Multipliers(scored, by_level, drops_gaps=self.missing == "drop")
 
     @property
     def grouped_models(self) -> list[NullModel]:

@@ -125,6 +125,11 @@ class Family:
         """
         return None
 
+    @property
+    def is_canonical(self) -> bool:
+        """Whether ℓ = yη − A(η), with `cumulants` that give A."""
+        return self.cumulants(np.zeros(1)) is not None
+
     def may_have_local_maxima(self, mean: np.ndarray, shapes: np.ndarray) -> bool:
         """Whether ℓ is far from concave, for a response with these mean statistics and these fitted shapes."""
         return False

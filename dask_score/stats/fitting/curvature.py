@@ -45,6 +45,14 @@ class Curvature:
     def take(self, rows: np.ndarray) -> Curvature:
         return Curvature(self.gain[rows], self.gradient[rows], self.matrix[rows], self.quartic[rows])
 
+    @classmethod
+    def zeros(cls, problems: int, size: int, slopes: int) -> Curvature:
+        return cls(*(np.zeros((problems, *tail)) for tail in ((), (size,), (size, size), (slopes,))))
+
+    def put(self, rows: np.ndarray, other: Curvature) -> None:
+        self.gain[rows], self.gradient[rows] = other.gain, other.gradient
+        self.matrix[rows], self.quartic[rows] = other.matrix, other.quartic
+
     def without_slopes(self) -> Curvature:
         size = self.gradient.shape[1] - self.slope_count
         return Curvature(self.gain, self.gradient[:, :size], self.matrix[:, :size, :size], self.quartic[:, :0])

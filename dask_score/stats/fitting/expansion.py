@@ -27,8 +27,7 @@ _MARGIN = 1.1  # so weak a feature's fit lies far closer than this to its one-st
 
 
 def applies(model: NullModel) -> bool:
-    canonical = model.family.cumulants(model.parameters[:1]) is not None
-    return canonical and model.samples_are_alike and model.count >= _FEWEST_SAMPLES
+    return model.family.is_canonical and model.samples_are_alike and model.count >= _FEWEST_SAMPLES
 
 
 def is_exact(score: Score) -> np.ndarray:

@@ -10,21 +10,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_score.stats.fitting.curvature import Curvature
-from dask_score.stats.kernels.batches import BATCH, STRIDE, batch_slots
-from dask_score.stats.kernels.compiled import has_contiguous_rows
+from dask_score.stats.fitting.panels import panels
+from dask_score.stats.kernels.batches import batch_slots
 from dask_score.stats.kernels.likelihood_sums import (
     RUN_LENGTH,
     RUN_SAMPLES,
     RUN_VALUES,
     accumulate,
-    copy_into,
     evaluate_rows,
-    transpose_into,
 )
 from dask_score.stats.model.model import Model
 from dask_score.stats.model.parameters import ParameterLayout
 from dask_score.stats.steps import Band, Collector, SampleStep, Step, marks
-from dask_score.stats.tiles import PANEL_CELLS, TileValues, code_as, dense_pieces, is_sparse, numeric, within
+from dask_score.stats.tiles import TileValues, code_as, is_sparse, within
 
 
 @cache
@@ -190,34 +188,15 @@ class _LikelihoodCollector(Collector[Curvature]):
             return
         columns = self.step.active[own.start : own.stop] - offset
         self.totals.code = code_as(values.dtype, self.step.code)
-        if not is_sparse(values):
-            self._add_dense(numeric(values), columns, own.start)
-        elif self.step.model.has_sufficient_means and self.step.code != 0:
+        if is_sparse(values) and self.step.model.has_sufficient_means and self.step.code != 0:
             self._add_sparse(values.tocsc()[:, columns], slice(own.start, own.stop))
         else:
-            for start, dense in dense_pieces(values, columns):
-                self._add_dense(numeric(dense), np.arange(dense.shape[1]), own.start + start)
+            self._add_dense(values, columns, own.start)
 
-    def _add_dense(self, values: np.ndarray, columns: np.ndarray, first: int) -> None:
-        """Go through the tile in panels that stay in cache, each laid out feature by feature."""
-        by_rows = has_contiguous_rows(values)
-        # A panel is wide where rows are contiguous and tall otherwise, so that reading it is sequential.
-        height = min(len(values), max(BATCH, PANEL_CELLS // len(columns) // BATCH * BATCH) if by_rows else 8 * BATCH)
-        width = min(len(columns), PANEL_CELLS // height)
-        stride = height + STRIDE - BATCH
-        flat = np.empty(width * stride)
-        for start in range(0, len(columns), width):
-            chosen = columns[start : start + width]
-            panel = flat[: len(chosen) * stride].reshape(len(chosen), stride)
-            runs = _runs(np.arange(len(chosen)) * stride, 0, 0)
-            for row in range(0, len(values), height):
-                piece = values[row : row + height]
-                if by_rows:
-                    transpose_into(piece, chosen, panel)
-                else:
-                    copy_into(piece.T, chosen, panel)
-                runs[:, RUN_SAMPLES], runs[:, RUN_LENGTH] = row, len(piece)
-                self.totals.add(slice(first + start, first + start + len(chosen)), flat, runs, self.samples)
+    def _add_dense(self, values: TileValues, columns: np.ndarray, first: int) -> None:
+        for panel in panels(values, columns, first):
+            runs = _runs(np.arange(len(panel.values)) * panel.stride, panel.first_row, panel.values.shape[1])
+            self.totals.add(panel.features, panel.flat, runs, self.samples)
 
     def _add_sparse(self, matrix: Any, part: slice) -> None:
         """The stored values one by one, and each feature's zeros as one pooled sample."""

@@ -9,13 +9,14 @@ import numpy as np
 
 from dask_score.stats.fitting.curvature import Curvature, LevelCurvature
 from dask_score.stats.fitting.likelihood import LikelihoodStep, NullStep, pooled_curvature
+from dask_score.stats.fitting.near_null import NearNull
 from dask_score.stats.fitting.newton import Floor, Objective
 from dask_score.stats.fitting.points import CurvatureStep, Point, Strip, dense, level_curvature
 from dask_score.stats.fitting.risk_sets import partial_likelihoods
-from dask_score.stats.kernels.likelihood_sums import CENTRE, INVERSE_SCALE
+from dask_score.stats.kernels.workspace import CENTRE, INVERSE_SCALE
 from dask_score.stats.model.model import Model, NullModel
 from dask_score.stats.model.tested import Indicators, Number, Scaling
-from dask_score.stats.steps import Program, summary_of, without_a_pass
+from dask_score.stats.steps import Program, summary_of, together, without_a_pass
 
 NULL_TOLERANCE = 1e-7  # the last Newton step squares it
 
@@ -63,8 +64,11 @@ class PooledLikelihood(_OfModel):
 class FeatureLikelihood(_OfModel):
     """The model with one numeric feature added, for some columns of a strip."""
 
-    def __init__(self, label: str, model: Model, scaling: Scaling, columns: np.ndarray) -> None:
+    def __init__(
+        self, label: str, model: Model, scaling: Scaling, columns: np.ndarray, near: NearNull | None = None
+    ) -> None:
         super().__init__(model)
+        self.near = near
         self.strip, self.columns = Strip(label, len(scaling.centre), scaling.code), columns
         self.scaling = np.column_stack([scaling.centre[columns], 1 / scaling.scale[columns], scaling.fill[columns]])
 
@@ -75,7 +79,20 @@ class FeatureLikelihood(_OfModel):
         return [Point(*own) for own in zip(parameters, tested, self.columns[rows].tolist(), strict=True)]
 
     def curvature(self, rows: np.ndarray, parameters: np.ndarray, expected: bool = False) -> Program[Curvature]:
-        """With all parameters, the slopes too."""
+        """With all parameters, the slopes too. Features near the null model take the cheaper pass."""
+        if self.near is None or not (near := self.near.is_near[rows]).any():
+            return (yield from self._by_full_pass(rows, parameters, expected))
+        found, own = Curvature.zeros(*parameters.shape, slopes=1), rows[near]
+        passes = [self.near.curvature(self.strip, own, self.columns[own], parameters[near], self.scaling[own])]
+        if not near.all():
+            passes.append(self._by_full_pass(rows[~near], parameters[~near], expected))
+        for chosen, piece in zip((near, ~near), (yield from together(passes)), strict=False):
+            found.put(chosen, piece)
+        if (strayed := near & ~self.near.is_near[rows]).any():
+            found.put(strayed, (yield from self._by_full_pass(rows[strayed], parameters[strayed], expected)))
+        return found
+
+    def _by_full_pass(self, rows: np.ndarray, parameters: np.ndarray, expected: bool) -> Program[Curvature]:
         model, strip = self.model, self.strip
         if model.family.has_risk_sets:
             found = yield from curvatures_at(model, strip, self.points(rows, parameters), expected)
@@ -101,6 +118,8 @@ class SlopeLikelihood(FeatureLikelihood):
         mean = np.where(np.isfinite(mean) & (mean * mean <= 1.001 * mean_square), mean, 0.0)
         old, inverse_scale = self.scaling[rows, CENTRE], self.scaling[rows, INVERSE_SCALE]
         self.scaling[rows, CENTRE] = new = old + mean / inverse_scale
+        if self.near is not None:
+            self.near.regression[rows, 0] -= (new - old) * inverse_scale
         for vector in vectors:
             vector[:, intercepts] += vector[:, slopes] * ((new - old) * inverse_scale)[:, None]
 
@@ -108,11 +127,33 @@ class SlopeLikelihood(FeatureLikelihood):
 class RefitLikelihood(FeatureLikelihood):
     """The null model on the samples at which a feature is observed."""
 
+    def __init__(
+        self, label: str, model: Model, scaling: Scaling, columns: np.ndarray, near: NearNull | None = None
+    ) -> None:
+        super().__init__(label, model, scaling, columns, near)
+        self._last_point = np.zeros((len(columns), model.layout.null_size))
+        self._last: Curvature | None = None
+
     def at_null(self, rows: np.ndarray, null: np.ndarray, expected: bool) -> Program[Curvature]:
         return self.curvature(rows, self.model.layout.testing(1).with_zero_slopes(null), expected)
 
     def evaluate(self, rows: np.ndarray, parameters: np.ndarray) -> Program[Curvature]:
-        return (yield from self.at_null(rows, parameters, expected=False)).without_slopes()
+        found = yield from self.at_null(rows, parameters, expected=False)
+        self._last = self._last or Curvature.zeros(len(self.columns), found.gradient.shape[1], found.slope_count)
+        self._last.put(rows, found)
+        self._last_point[rows] = parameters
+        return found.without_slopes()
+
+    def at_fit(self, null: np.ndarray, tolerance: float) -> Program[Curvature]:
+        """The score and the information for the test. They may follow from the solver's last pass."""
+        family, found, moved = self.model.family, self._last, null - self._last_point
+        assert found is not None
+        found.gradient[:] -= np.einsum("jab,jb->ja", found.matrix[:, :, self.model.layout.null], moved)
+        is_the_same_information = family.is_canonical or family.observed_information
+        rows = np.flatnonzero(~(np.abs(moved).max(axis=1) <= tolerance) | (not is_the_same_information))
+        if len(rows):
+            found.put(rows, (yield from self.at_null(rows, null[rows], expected=True)))
+        return found
 
 
 class LevelLikelihood(_OfModel):

@@ -12,11 +12,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dask_score.stats.fitting.curvature import Curvature, LevelCurvature
+from dask_score.stats.kernels.batches import symmetric
 from dask_score.stats.model.derivatives import SampleDerivatives
 from dask_score.stats.model.model import Model
 from dask_score.stats.model.parameters import ParameterLayout
 from dask_score.stats.model.tested import BandColumns, Nothing, Tested
-from dask_score.stats.onepass.column_sums import symmetric
 from dask_score.stats.steps import Band, Collector, Program, Step, Summaries, Sums, marks, summary_of
 from dask_score.stats.tiles import TileValues, each_column, within
 

@@ -15,6 +15,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from dask_score.stats.kernels.compiled import inline
 
 BATCH = 256
@@ -35,6 +37,13 @@ class Slots(NamedTuple):
 def pair(a: int, b: int) -> int:
     """The place of an entry of a symmetric matrix in its lower triangle."""
     return max(a, b) * (max(a, b) + 1) // 2 + min(a, b)
+
+
+def symmetric(by_pair: np.ndarray, size: int) -> np.ndarray:
+    """Lower triangles (m, pairs) as matrices (m, size, size)."""
+    rows, columns = np.indices((size, size))
+    larger = np.maximum(rows, columns)
+    return by_pair[:, larger * (larger + 1) // 2 + np.minimum(rows, columns)]
 
 
 @inline

@@ -73,6 +73,7 @@ def kernel(*written: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         names = list(inspect.signature(function).parameters)
         variants: dict[str, Any] = {}
+        array = np.ndarray
 
         def type_of(name: str, value: Any) -> Any:
             found = numba.typeof(value)
@@ -84,7 +85,8 @@ def kernel(*written: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
             for position, value in enumerate(arguments):
                 if value is None:
                     variant += f"_{position}"
-                elif isinstance(value, np.ndarray) and not has_contiguous_rows(value):
+                # The first two tests spare nearly every call the third, which would hold the GIL for too long.
+                elif type(value) is array and value.strides[-1] != value.itemsize and not has_contiguous_rows(value):
                     raise ValueError(f"{function.__name__}: `{names[position]}` is not contiguous along its rows")
             if variant not in variants:
                 with _COMPILING:
@@ -157,6 +159,11 @@ def bits_of(_: Any, value: Any) -> Any:
 @intrinsic
 def float_of(_: Any, bits: Any) -> Any:
     return numba.float64(numba.int64), lambda _c, builder, _s, given: builder.bitcast(given[0], ir.DoubleType())
+
+
+@intrinsic
+def lowest_set_bit(_: Any, bits: Any) -> Any:
+    return numba.int64(numba.int64), lambda _c, builder, _s, given: builder.cttz(given[0], cgutils.true_bit)
 
 
 @intrinsic

@@ -10,11 +10,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_score.stats.kernels.batches import BATCH, STRIDE, batch_slots, pair
-from dask_score.stats.kernels.compiled import ahead, at, call_rows, inline, kernel, plus, use_widest_vectors
+from dask_score.stats.kernels.compiled import ahead, at, call_rows, inline, kernel, on_stack, plus, use_widest_vectors
+from dask_score.stats.kernels.vectors import LANES, corner, transpose_square
+from dask_score.stats.kernels.workspace import (
+    add_combination,
+    add_scaled,
+    copy_rows,
+    dot,
+    new_workspace,
+    project_two,
+    standardise,
+)
 
-_SPARE_SLOTS = 4  # two for the family's own use, the standardised feature, and a product
+_STRIP_CELLS = LANES * STRIDE
 RUN_VALUES, RUN_SAMPLES, RUN_LENGTH = range(3)  # the columns of `runs`
-CENTRE, INVERSE_SCALE, FILL = range(3)  # the columns of `scaling`
 
 
 class Callback(NamedTuple):
@@ -27,16 +36,23 @@ class Callback(NamedTuple):
 
 @kernel("panel")
 def transpose_into(values: np.ndarray, columns: np.ndarray, panel: np.ndarray) -> None:
-    """panel[j, i] = values[i, columns[j]], eight rows at a time so that both sides move by whole cache lines."""
-    rows = values.shape[0]
-    for first in range(0, rows - 7, 8):
-        for j in range(len(columns)):
-            column, target = columns[j], ahead(at(panel, j), first)
-            for i in range(8):
-                target[i] = at(values, first + i)[column]
-    for i in range(rows - rows % 8, rows):
-        for j in range(len(columns)):
-            at(panel, j)[i] = at(values, i)[columns[j]]
+    """panel[j, i] = values[i, columns[j]], for ascending columns. The panel is padded to whole vectors both ways."""
+    use_widest_vectors()
+    rows, strip = values.shape[0], on_stack(_STRIP_CELLS)
+    for start in range(0, len(columns), BATCH):
+        chosen, width = at(columns, start), min(BATCH, len(columns) - start)
+        for first in range(0, rows, LANES):
+            for i in range(min(LANES, rows - first)):
+                source, target = at(values, first + i), ahead(strip, i * STRIDE)
+                if chosen[width - 1] - chosen[0] < width:
+                    source = ahead(source, chosen[0])
+                    for j in range(width):
+                        target[j] = source[j]
+                else:
+                    for j in range(width):
+                        target[j] = source[chosen[j]]
+            for j in range(0, width, LANES):
+                transpose_square((ahead(strip, j), np.intp(STRIDE)), corner(panel, start + j, first))
 
 
 @kernel("panel")
@@ -49,50 +65,14 @@ def copy_into(transposed: np.ndarray, columns: np.ndarray, panel: np.ndarray) ->
 
 
 @inline
-def _workspace(slots: int) -> tuple[np.ndarray, Any]:
-    """A buffer, and a pointer into it that starts a cache line. The caller must keep the buffer alive."""
-    buffer = np.zeros((slots + _SPARE_SLOTS) * STRIDE + 8)
-    return buffer, at(buffer, -(np.int64(buffer.ctypes.data) // 8) % 8)
-
-
-@inline
-def _copy_rows(target: Any, rows: Any, first: int, count: int) -> None:
-    use_widest_vectors()
-    for row in range(rows.shape[0]):
-        source, slot = ahead(at(rows, row), first), ahead(target, row * STRIDE)
-        for i in range(count):
-            slot[i] = source[i]
-
-
-@inline
-def _add_scaled(target: Any, factor: float, source: Any, count: int) -> None:
-    use_widest_vectors()
-    for i in range(count):
-        target[i] += factor * source[i]
-
-
-@inline
-def _evaluate(
-    work: Any,
-    family: Callback,
-    theta: Any,
-    design: Any,
-    offsets: Any,
-    weights: Any,
-    first: int,
-    count: int,
-    expected: int,
+def fill_batch(
+    work: Any, family: Callback, shape_values: Any, offsets: Any, weights: Any, first: int, count: int, expected: int
 ) -> None:
-    """Add the offsets and covariates to η, fill in the batch, and weigh each sample."""
+    """Add the offsets to η, let the family fill in the batch, and weigh each sample."""
     use_widest_vectors()
-    slots, covariates = batch_slots(family.predictors, family.shapes), design.shape[0]
-    for a in range(family.predictors):
-        eta = ahead(work, (slots.eta + a) * STRIDE)
-        if offsets.shape[0]:
-            _add_scaled(eta, 1.0, ahead(at(offsets, a), first), count)
-        for c in range(covariates):
-            _add_scaled(eta, theta[a * (covariates + 1) + c + 1], ahead(at(design, c), first), count)
-    shape_values = ahead(theta, family.predictors * (covariates + 1))
+    slots = batch_slots(family.predictors, family.shapes)
+    for a in range(offsets.shape[0]):
+        add_scaled(ahead(work, (slots.eta + a) * STRIDE), 1.0, ahead(at(offsets, a), first), count)
     call_rows(family.address, work, count, family.predictors, family.shapes, shape_values, expected)
     if len(weights):
         own = at(weights, first)
@@ -120,29 +100,22 @@ def evaluate_rows(
     """
     use_widest_vectors()
     slots = batch_slots(family.predictors, family.shapes)
-    buffer, work = _workspace(slots.end)
+    buffer, work, _, _ = new_workspace(slots.end, 0)
+    width = design.shape[0] + 1
     for start in range(0, statistics.shape[1], BATCH):
         count = min(BATCH, statistics.shape[1] - start)
         for a in range(family.predictors):
-            eta, intercept = ahead(work, (slots.eta + a) * STRIDE), theta[a * (design.shape[0] + 1)]
+            eta, intercept = ahead(work, (slots.eta + a) * STRIDE), theta[a * width]
             for i in range(count):
                 eta[i] = intercept
-        _copy_rows(work, statistics, start, count)
-        _evaluate(work, family, at(theta, 0), design, offsets, weights, start, count, expected)
+            add_combination(eta, at(theta, a * width + 1), corner(design, 0, start), width - 1, count)
+        copy_rows(work, statistics, start, count)
+        fill_batch(work, family, at(theta, family.predictors * width), offsets, weights, start, count, expected)
         for row in range(out.shape[0]):
             source, target = ahead(work, (first_slot + row) * STRIDE), ahead(at(out, row), start)
             for i in range(count):
                 target[i] = source[i]
     buffer[0] = 0.0
-
-
-@inline
-def _dot(left: Any, right: Any, count: int) -> float:
-    use_widest_vectors()
-    total = 0.0
-    for i in range(count):
-        total = plus(total, left[i] * right[i])
-    return total
 
 
 @inline
@@ -159,16 +132,21 @@ def _power_sums(weight: Any, x: Any, count: int) -> tuple[float, float, float, f
 
 
 @inline
-def _project(
-    slot: Any, x: Any, design: Any, first: int, count: int, times: float, out: Any, intercept: int, slope: int
-) -> None:
-    """Add the slot's sums against one predictor's regressors to `out`."""
+def _project(slot: Any, x: Any, z: Any, covariates: int, count: int, times: float, out: Any, slope: int) -> None:
+    """Add the slot's sums against one predictor's regressors to `out`, which starts at its intercept."""
     use_widest_vectors()
     plain, linear, _, _ = _power_sums(slot, x, count)
-    out[intercept] += times * plain
+    out[0] += times * plain
     out[slope] += times * linear
-    for c in range(design.shape[0]):
-        out[intercept + c + 1] += times * _dot(slot, ahead(at(design, c), first), count)
+    for c in range(covariates):
+        out[c + 1] += times * dot(slot, ahead(z, c * STRIDE), count)
+
+
+@inline
+def _multiply(target: Any, first: Any, second: Any, count: int) -> None:
+    use_widest_vectors()
+    for i in range(count):
+        target[i] = first[i] * second[i]
 
 
 @kernel("gain", "gradient", "curvature", "quartic")
@@ -201,33 +179,30 @@ def accumulate(
     use_widest_vectors()
     predictors, shapes = family.predictors, family.shapes
     slots = batch_slots(predictors, shapes)
-    buffer, work = _workspace(slots.end)
-    copied = (-1, 0)
-    x, product = ahead(work, (slots.end + 2) * STRIDE), ahead(work, (slots.end + 3) * STRIDE)
+    covariates, size = design.shape[0], parameters.shape[1]
+    width = covariates + 1
+    buffer, work, x, z = new_workspace(slots.end, covariates)
+    product, next_product = ahead(x, STRIDE), ahead(x, 2 * STRIDE)
     value = ahead(work, slots.value * STRIDE)
-    width, size = design.shape[0] + 1, parameters.shape[1]
     first_shape, first_slope = predictors * width, size - predictors
+    copied = (-1, 0)
 
     for j in range(len(runs)):
         theta, g, h, times = at(parameters, j), at(gradient, j), at(curvature, j), copies[j]
-        centre, inverse_scale, fill = scaling[j, CENTRE], scaling[j, INVERSE_SCALE], scaling[j, FILL]
         for done in range(0, runs[j, RUN_LENGTH], BATCH):
             count, first = min(BATCH, runs[j, RUN_LENGTH] - done), runs[j, RUN_SAMPLES] + done
             raw, null = at(values, runs[j, RUN_VALUES] + done), at(baseline, first)
-            left_out = False
-            for i in range(count):
-                # NaN marks a sample that is left out, and the null's NaN spreads through the product.
-                known = fill if (raw[i] != raw[i]) | (raw[i] == code) else raw[i]
-                x[i] = (known - centre) * inverse_scale + 0.0 * null[i]
-                left_out |= x[i] != x[i]
+            left_out = standardise(x, raw, at(scaling, j), code, null, count)
+            if copied != (first, count):
+                copy_rows(work, statistics, first, count)
+                copy_rows(z, design, first, count)
+                copied = first, count
             for a in range(predictors):
                 eta, intercept, slope = ahead(work, (slots.eta + a) * STRIDE), theta[a * width], theta[first_slope + a]
                 for i in range(count):
                     eta[i] = intercept + slope * x[i]
-            if copied != (first, count):
-                _copy_rows(work, statistics, first, count)
-                copied = first, count
-            _evaluate(work, family, theta, design, offsets, weights, first, count, expected)
+                add_combination(eta, ahead(theta, a * width + 1), (z, STRIDE), covariates, count)
+            fill_batch(work, family, ahead(theta, first_shape), offsets, weights, first, count, expected)
 
             total = 0.0
             for i in range(count):
@@ -241,7 +216,8 @@ def accumulate(
 
             for a in range(predictors):
                 own, own_slope = a * width, first_slope + a
-                _project(ahead(work, (slots.residual + a) * STRIDE), x, design, first, count, times, g, own, own_slope)
+                residual = ahead(work, (slots.residual + a) * STRIDE)
+                _project(residual, x, z, covariates, count, times, ahead(g, own), own_slope - own)
                 for b in range(a + 1):
                     other, other_slope = b * width, first_slope + b
                     weight = ahead(work, (slots.weight + pair(a, b)) * STRIDE)
@@ -251,20 +227,23 @@ def accumulate(
                     h[own_slope * size + other_slope] += times * square
                     if a == b:
                         quartic[j, a] += times * fourth
-                    for c in range(1, width):
-                        z = ahead(at(design, c - 1), first)
-                        for i in range(count):
-                            product[i] = weight[i] * z[i]
-                        plain, linear, _, _ = _power_sums(product, x, count)
-                        h[(own + c) * size + other] += times * plain
-                        h[own_slope * size + other + c] += times * linear
-                        for e in range(1, c + 1):
-                            both = _dot(product, ahead(at(design, e - 1), first), count)
-                            h[(own + c) * size + other + e] += times * both
+                    if not covariates:
+                        continue
+                    _multiply(product, weight, x, count)
+                    down_first_column = ahead(h, (own + 1) * size + other), size
+                    along_slope_row = ahead(h, own_slope * size + other + 1), np.intp(1)
+                    project_two(weight, product, z, covariates, count, times, down_first_column, along_slope_row)
+                    # After an odd number of covariates, a slot of zeros adds nothing to the row that follows.
+                    for c in range(0, covariates, 2):
+                        _multiply(product, weight, ahead(z, c * STRIDE), count)
+                        _multiply(next_product, weight, ahead(z, (c + 1) * STRIDE), count)
+                        row = ahead(h, (own + c + 1) * size + other + 1)
+                        rows = (row, np.intp(1)), (ahead(row, size), np.intp(1))
+                        project_two(product, next_product, z, min(c + 2, covariates), count, times, *rows)
             for s in range(shapes):
                 shape = first_shape + s
                 row, cross = ahead(h, shape * size), ahead(work, (slots.weight + 1 + s) * STRIDE)
-                _project(cross, x, design, first, count, times, row, 0, first_slope)
+                _project(cross, x, z, covariates, count, times, row, first_slope)
                 g[shape] += times * _power_sums(ahead(work, (slots.residual + 1 + s) * STRIDE), x, count)[0]
                 row[shape] += times * _power_sums(ahead(cross, shapes * STRIDE), x, count)[0]
                 if s:

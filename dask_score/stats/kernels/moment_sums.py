@@ -212,14 +212,3 @@ def _hand_over(found: Any, j: int, sums: Any, higher: Any, highest: Any, panel: 
     if highest is not None:
         for power, value in enumerate(found[5][2:]):
             at(highest, power)[j] += value
-
-
-@kernel("out")
-def add_products(
-    factors: np.ndarray, pairs: np.ndarray, rows: np.ndarray, columns: np.ndarray, out: np.ndarray
-) -> None:
-    """For each cell (row, column), add to out[column] the row's product of each pair of factors; −1 stands for 1."""
-    for cell in range(len(rows)):
-        row, target = rows[cell], at(out, columns[cell])
-        for k in range(len(pairs)):
-            target[k] += factors[pairs[k, 0], row] * (factors[pairs[k, 1], row] if pairs[k, 1] >= 0 else 1.0)

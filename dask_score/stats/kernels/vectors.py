@@ -1,4 +1,4 @@
-"""Explicit vector code, for the two loops that LLVM cannot find by itself. It is lowered for any processor.
+"""Explicit vector code, for the few loops that LLVM cannot find by itself. It is lowered for any processor.
 
 A matrix is passed as a `corner`: a pointer, and the number of floats from one row to the next.
 """
@@ -27,6 +27,8 @@ def _registers() -> tuple[int, int, int]:
 
 
 LANES, PATCH_ROWS, PATCH_VECTORS = _registers()
+TWO_ROWS_WIDTH = 4 * LANES
+LINE = 8  # the floats of a cache line
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _ZEROS = ir.Constant(_VECTOR, None)
 _index = cgutils.intp_t
@@ -92,6 +94,34 @@ def add_patch(_: Any, left: Any, right: Any, out: Any, depth: Any, rows: Any, ve
         return context.get_dummy_value()
 
     return numba.void(left, right, out, numba.intp, numba.intp, numba.intp), generate
+
+
+@intrinsic
+def add_two_rows(_: Any, left: Any, right: Any, out: Any, depth: Any) -> Any:
+    """`add_patch` for an `out` of two rows of TWO_ROWS_WIDTH floats."""
+
+    def generate(context: Any, builder: Any, _s: Any, arguments: Any) -> Any:
+        matrices = [_Matrix(builder, given) for given in arguments[:3]]
+        _emit_patch(builder, matrices, arguments[3], 2, TWO_ROWS_WIDTH // LANES)
+        return context.get_dummy_value()
+
+    return numba.void(left, right, out, numba.intp), generate
+
+
+@intrinsic
+def add_scaled_line(_: Any, target: Any, factor: Any, source: Any) -> Any:
+    """target += factor × source, for the LINE floats at these pointers."""
+
+    def generate(context: Any, builder: Any, _s: Any, arguments: Any) -> Any:
+        kind = ir.VectorType(ir.DoubleType(), LINE)
+        total, term = (builder.bitcast(arguments[index], kind.as_pointer()) for index in (0, 2))
+        factors = builder.insert_element(ir.Constant(kind, None), arguments[1], _index(0))
+        factors = builder.shuffle_vector(factors, factors, ir.Constant(ir.VectorType(ir.IntType(32), LINE), None))
+        product = builder.fmul(factors, builder.load(term, align=8), flags=("contract",))
+        builder.store(builder.fadd(builder.load(total, align=8), product, flags=("contract",)), total, align=8)
+        return context.get_dummy_value()
+
+    return numba.void(target, numba.float64, source), generate
 
 
 @intrinsic

@@ -12,6 +12,7 @@ from dask_score.stats.fitting.newton import Ending, Objective, Search, maximise
 from dask_score.stats.fitting.objectives import SlopeLikelihood
 from dask_score.stats.methods.score import Score
 from dask_score.stats.model.model import NullModel
+from dask_score.stats.onepass.features import Features
 from dask_score.stats.outcome import Outcome, Status, marked
 from dask_score.stats.steps import Program
 
@@ -44,20 +45,22 @@ def search_from_null(score: Score, columns: np.ndarray) -> Search:
     return Search(null, score.null_gain[columns], score.step[columns], score.statistic[columns])
 
 
-def _searches(score: Score) -> Iterator[tuple[np.ndarray, Objective, Search]]:
+def _searches(score: Score, features: Features) -> Iterator[tuple[np.ndarray, Objective, Search]]:
     """The testable features, each with the cheapest exact way to its log-likelihood, and where to start."""
     model, rest = score.model, np.flatnonzero(score.status == Status.OK)
     if expansion.applies(model) and len(score.view.higher) == expansion.ORDER - 2:
         weak = expansion.is_exact(score)[rest]
         yield rest[weak], expansion.Expansion(score, rest[weak]), search_from_null(score, rest[weak])
         rest = rest[~weak]
-    yield rest, SlopeLikelihood("lrt", model, score.view.scaling, rest), search_from_null(score, rest)
+    if (near := features.near_null(model, rest, TOLERANCE)) is not None:
+        near.leave_out_strong(score.slope[rest])
+    yield rest, SlopeLikelihood("lrt", model, score.view.scaling, rest, near), search_from_null(score, rest)
     for slope in _FURTHER_SLOPES if model.may_have_local_maxima else ():
         start = np.column_stack([score.null[rest], np.full(len(rest), slope)])
         yield rest, SlopeLikelihood("lrt", model, score.view.scaling, rest), Search.at(start)
 
 
-def likelihood_ratio_test(score: Score) -> Program[Outcome]:
+def likelihood_ratio_test(score: Score, features: Features) -> Program[Outcome]:
     model, used = score.model, score.view.used
     status, slope, information = score.status.copy(), score.slope.copy(), score.information.copy()
     if model.family.least_squares:  # the one-step estimate is the fit itself
@@ -68,7 +71,7 @@ def likelihood_ratio_test(score: Score) -> Program[Outcome]:
         statistic = np.full(len(status), -np.inf)
         status = marked(status, status == Status.OK, Status.NOT_CONVERGED)
         highest = score.null_gain + ceiling(model, used)
-        for columns, objective, search in _searches(score):
+        for columns, objective, search in _searches(score, features):
             fit = yield from maximise(objective, search, TOLERANCE, highest[columns])
             found = np.maximum(2 * (fit.gain - score.null_gain[columns]), 0.0)
             # A level that a feature's gaps have removed has no slope to estimate.

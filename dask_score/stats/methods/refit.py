@@ -17,6 +17,8 @@ from dask_score.stats.steps import Program
 
 # Gaining this much for each sample leaves residuals that are rounding: the response does not vary on these samples.
 _EXACT_FIT = 30.0
+# The last step of such a refit is left out of the information V, and changes it by at most about this share.
+_NEAR_TOLERANCE = 1e-6
 
 
 def with_own_null_models(score: Score, features: Features) -> Program[Score]:
@@ -36,7 +38,7 @@ def with_own_null_models(score: Score, features: Features) -> Program[Score]:
     if len(gapped) and model.has_sufficient_means:
         yield from _refit_from_means(score, features, gapped)
     elif len(gapped):
-        yield from _refit_by_passes(score, gapped)
+        yield from _refit_by_passes(score, features, gapped)
     return score
 
 
@@ -146,18 +148,23 @@ def _with_enough_samples(score: Score, columns: np.ndarray) -> Program[np.ndarra
     return columns[score.status[columns] == Status.OK]
 
 
-def _refit_by_passes(score: Score, columns: np.ndarray) -> Program[None]:
+def _refit_by_passes(score: Score, features: Features, columns: np.ndarray) -> Program[None]:
     columns = yield from _with_enough_samples(score, columns)
     if not len(columns):
         return
     model = score.model
-    objective = RefitLikelihood("refit", model, score.view.scaling, columns)
+    start, tolerance = score.null[columns], NULL_TOLERANCE
+    near = features.near_null(model, columns, _NEAR_TOLERANCE)
+    if near is not None:  # the sums over the gaps give the first Newton step
+        step = direction(near.information, features.null_gradient(model, columns)).step
+        start, tolerance = np.where(near.is_near[:, None], start + step, start), _NEAR_TOLERANCE
+    objective = RefitLikelihood("refit", model, score.view.scaling, columns, near)
     ceiling = (_EXACT_FIT if model.family.has_unbounded_density else np.inf) * score.view.used[columns]
-    fit = yield from maximise(objective, Search.at(score.null[columns]), NULL_TOLERANCE, ceiling)
+    fit = yield from maximise(objective, Search.at(start), tolerance, ceiling)
     score.null[columns], score.null_gain[columns] = fit.parameters, fit.gain
     _mark(score, columns, fit.ending == Ending.UNBOUNDED, Status.TOO_FEW)
     _mark(score, columns, fit.ending == Ending.FAILED, Status.NOT_CONVERGED)
-    curvature = yield from objective.at_null(np.arange(len(columns)), fit.parameters, expected=True)
+    curvature = yield from objective.at_fit(fit.parameters, tolerance)
     # The covariates may fit every remaining sample exactly, which leaves nothing to test.
     weights = curvature.matrix[:, score.layout.intercepts, score.layout.intercepts].sum(axis=1)
     nothing_left = weights < 1e-9 * model.information[0, 0] / model.count

@@ -56,7 +56,7 @@ def _score_test(found: Evidence) -> Program[Outcome]:
 TESTS: dict[str, Test] = {
     "score": Test(_score_test, levels.score_test, options=(COVARIATES, OFFSET, TRIALS, STATUS, ROBUST)),
     "lrt": Test(
-        lambda found: lrt.likelihood_ratio_test(found.score),
+        lambda found: lrt.likelihood_ratio_test(found.score, found.features),
         levels.likelihood_ratio_test,
         options=(COVARIATES, OFFSET, TRIALS, STATUS),
         iterates=True,

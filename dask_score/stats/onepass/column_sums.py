@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_score.stats.kernels.batches import pair
+from dask_score.stats.kernels.batches import symmetric
 from dask_score.stats.model.model import NullModel
 from dask_score.stats.onepass.multipliers import Kind, Multipliers
 
@@ -17,11 +17,6 @@ class Products:
 
     own: np.ndarray  # (m, P, P): among the slopes of one column
     cross: np.ndarray  # (m, P, null parameters): between those slopes and the null model
-
-
-def symmetric(by_pair: np.ndarray, predictors: int) -> np.ndarray:
-    """(m, pairs) as (m, P, P)."""
-    return by_pair[:, [[pair(a, b) for b in range(predictors)] for a in range(predictors)]]
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dask_score.stats.fitting import near_null
+from dask_score.stats.fitting.near_null import NearNull
+from dask_score.stats.kernels.batches import pair, symmetric
 from dask_score.stats.model.model import NullModel
 from dask_score.stats.model.tested import Scaling
 from dask_score.stats.onepass.column_sums import ColumnSums
@@ -58,3 +61,22 @@ class Features:
     def over_gaps(self, kind: Kind, model: NullModel, columns: np.ndarray) -> np.ndarray:
         """The sums of the model's multipliers of this kind over these features' gaps: multipliers × features."""
         return self.moments.absent[self.multipliers.rows(kind, model)][:, columns]
+
+    def _over_gaps_if_kept(self, kind: Kind, model: NullModel, columns: np.ndarray, count: int) -> np.ndarray:
+        """Features × sums: 0 for a feature without gaps, and NaN where the pass did not take them."""
+        has_gaps = self.view(model).used[columns] < model.count
+        kept = self.multipliers.has(kind, model) and self.multipliers.rows(kind, model).stop <= len(self.moments.absent)
+        sums = self.over_gaps(kind, model, columns).T if kept else np.full(count, np.nan)
+        return np.where(has_gaps[:, None], sums, 0.0)
+
+    def null_gradient(self, model: NullModel, columns: np.ndarray) -> np.ndarray:
+        """Σrz over each feature's own samples, as features × regressors. Over all samples it is 0."""
+        return -self._over_gaps_if_kept(Kind.NULL_SCORES, model, columns, model.layout.regressors)
+
+    def near_null(self, model: NullModel, columns: np.ndarray, tolerance: float) -> NearNull | None:
+        if not near_null.applies(model):
+            return None
+        regressors = model.layout.regressors
+        lost = self._over_gaps_if_kept(Kind.NULL_INFORMATION, model, columns, pair(regressors, 0))
+        cross = self.sums.information(model).cross[columns, 0]
+        return NearNull(model, model.information - symmetric(lost, regressors), cross, tolerance)

@@ -6,11 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from dask_score.stats.kernels.compiled import has_contiguous_rows
-from dask_score.stats.kernels.moment_sums import add_products
+from dask_score.stats.kernels.gap_sums import add_products, find_gaps
+from dask_score.stats.kernels.group_sums import add_vectors, order_by_group
+from dask_score.stats.kernels.vectors import LINE
 from dask_score.stats.onepass.multipliers import Multipliers
 from dask_score.stats.steps import Band
-from dask_score.stats.tiles import PANEL_CELLS, is_gap
+from dask_score.stats.tiles import PIECE_CELLS, is_by_rows
 
 
 class MissingValueError(Exception):
@@ -32,41 +33,39 @@ class GapSums:
     def _factors(self) -> np.ndarray:
         return self.multipliers.gap_factors(self.band)
 
-    def _open(self) -> np.ndarray:
-        """Make room for the sums, and return the pairs of factors that they are of."""
-        pairs, width = self.multipliers.gap_pairs, len(self.absent)
-        if not self.any:
-            self.absent, self.infinite = np.zeros((width, len(pairs))), np.zeros((width, self.multipliers.sets))
-        return pairs
+    @cached_property
+    def _padded(self) -> np.ndarray:
+        """The buffer of `absent`, which its first use opens."""
+        width, count = len(self.absent), self.multipliers.gap_sums
+        padded = np.zeros((width, -(-count // LINE) * LINE))
+        self.absent, self.infinite = padded[:, :count], np.zeros((width, self.multipliers.sets))
+        return padded
 
     def record(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
-        """Take in gaps one by one."""
-        pairs, sets, infinite = self._open(), self.multipliers.sets, np.isinf(values)
-        if self.refuse:
-            refused = np.flatnonzero(~infinite & self._factors[:sets, rows].any(axis=0))
-            if len(refused):
-                raise MissingValueError(self.band.start + int(rows[refused[0]]), int(columns[refused[0]]))
-        add_products(self._factors, pairs, np.ascontiguousarray(rows), columns, self.absent)
-        add_products(self._factors, pairs[:sets], rows[infinite], columns[infinite], self.infinite)
+        """Take in gaps one by one, in any order."""
+        multipliers, sets, infinite = self.multipliers, self._factors[: self.multipliers.sets], np.isinf(values)
+        if self.refuse and len(refused := np.flatnonzero(~infinite & sets[:, rows].any(axis=0))):
+            raise MissingValueError(self.band.start + int(rows[refused[0]]), int(columns[refused[0]]))
+        order = np.empty(len(rows), dtype=np.int64)
+        order_by_group(rows, self.band.count, order)
+        add_products(
+            self._factors, multipliers.gap_singles, multipliers.gap_pairs, rows[order], columns[order], self._padded
+        )
+        if infinite.any():
+            add_vectors(columns[infinite], sets.take(rows[infinite], axis=1), self.infinite)
 
     def search(self, values: np.ndarray, columns: np.ndarray, offset: int, code: float) -> None:
         """Take in the gaps of these columns of a dense tile, whose first column is `offset` into the strip."""
-        if 4 * len(columns) > values.shape[1]:  # looking at them all is then cheaper than copying those
+        if 8 * len(columns) > values.shape[1]:  # looking at them all is then cheaper than copying those
             columns = np.arange(values.shape[1])
-        pairs = self._open()
-        height = max(1, 2 * PANEL_CELLS // max(len(columns), len(pairs)))
+        height = max(1, PIECE_CELLS // len(columns))
+        rows, places = np.empty((2, min(height, len(values)) * len(columns)), dtype=np.int64)
         for first in range(0, len(values), height):
             piece = values[first : first + height]
             piece = piece if len(columns) == piece.shape[1] else piece[:, columns]
-            gaps = is_gap(piece, code)
-            # Rough nanoseconds: where gaps are many, a matrix product over all cells beats visiting each.
-            many = np.count_nonzero(gaps) * (20 + len(pairs)) > gaps.size * (1 + len(pairs) / 20)
-            if many and not self.refuse and not (piece.dtype.kind == "f" and np.isinf(piece).any()):
-                factors = self._factors[:, first : first + height]
-                products = factors[pairs[:, 0]] * np.where(pairs[:, 1:] < 0, 1.0, factors[pairs[:, 1]])
-                self.absent[offset + columns] += (products @ gaps.astype(float)).T
-                continue
-            by_rows = has_contiguous_rows(gaps)
-            cells = np.divmod(np.flatnonzero(gaps if by_rows else gaps.T), gaps.shape[by_rows])
-            rows, found = cells if by_rows else cells[::-1]
-            self.record(first + rows, offset + columns[found], piece[rows, found])
+            if is_by_rows(piece):
+                count = find_gaps(piece, code, rows, places)
+            else:
+                count = find_gaps(piece.T, code, places, rows)
+            if count:
+                self.record(first + rows[:count], offset + columns[places[:count]], piece[rows[:count], places[:count]])

@@ -147,4 +147,8 @@ class Standardised:
 
 
 def _add(first: np.ndarray, later: np.ndarray) -> np.ndarray:
-    return first + later if len(first) and len(later) else first if len(first) else later
+    """A summary of format 1 may lack the last sums, and then so does the total."""
+    common = min(len(first), len(later))
+    if not common:
+        return first if len(first) else later
+    return first[:common] + later[:common]

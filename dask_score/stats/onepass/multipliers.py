@@ -13,10 +13,13 @@ from functools import cached_property
 
 import numpy as np
 
+from dask_score.stats.fitting import near_null
 from dask_score.stats.kernels.batches import pair
 from dask_score.stats.model.design import Mask
 from dask_score.stats.model.model import NullModel
 from dask_score.stats.steps import Band
+
+_MOST_COVARIATES_OVER_GAPS = 50  # their products then take 10 kB for each feature
 
 
 class Kind(StrEnum):
@@ -34,6 +37,9 @@ class Kind(StrEnum):
     # These are summed over gaps only, and give a feature's own null model without another pass.
     STATISTICS = "statistics"  # of the response
     CROSS_PRODUCTS = "cross products"  # the lower triangle over the intercept, z and r of a least-squares model
+    # And these give the first Newton step towards it, where `near_null` applies.
+    NULL_SCORES = "null scores"  # r × (1, z)
+    NULL_INFORMATION = "null information"  # the lower triangle of w × (1, z)(1, z)′
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,7 @@ class Multipliers:
 
     models: tuple[NullModel, ...]
     by_level: tuple[NullModel, ...] = ()  # models whose levels are sets of their own
+    drops_gaps: bool = False
 
     @cached_property
     def masks(self) -> list[Mask]:
@@ -102,12 +109,20 @@ class Multipliers:
         return [model for model in self.models if model.family.least_squares and not model.samples.robust]
 
     @cached_property
+    def _with_null_information(self) -> list[NullModel]:
+        near = [model for model in self.models if self.drops_gaps and near_null.applies(model)]
+        return [model for model in near if model.design.width <= _MOST_COVARIATES_OVER_GAPS]
+
+    @cached_property
     def _places(self) -> dict[tuple[Kind, Hashable], slice]:
         entries = list(self._entries)
         for model in self._with_statistics:
             entries.append(_Entry(Kind.STATISTICS, model.key, len(model.statistic_means), model.mask))
         for model in self._with_cross_products:
             entries.append(_Entry(Kind.CROSS_PRODUCTS, model.key, pair(model.design.width + 2, 0), model.mask))
+        for model in self._with_null_information:
+            entries.append(_Entry(Kind.NULL_SCORES, model.key, model.layout.regressors, model.mask))
+            entries.append(_Entry(Kind.NULL_INFORMATION, model.key, pair(model.layout.regressors, 0), model.mask))
         places, start = {}, 0
         for entry in entries:
             places[entry.kind, entry.owner] = slice(start, start + entry.count)
@@ -171,8 +186,8 @@ class Multipliers:
         return band.share(("multipliers", id(self)), lambda: self._compute(band))
 
     def _compute(self, band: Band) -> np.ndarray:
-        room = sum(len(model.statistic_means) for model in self._with_statistics)
-        out = np.empty((self.count + room, band.count))
+        room = sum(model.design.width for model in self._with_null_information)
+        out = np.empty((self.gap_singles + room, band.count))
         for row, mask in enumerate(self.masks):
             out[row] = mask.used(band)
         for model in self.by_level:
@@ -201,21 +216,41 @@ class Multipliers:
             _write_products(found.residuals, found.null_scores(), out[self.rows(Kind.RESIDUAL_SCORES, model)])
 
     @cached_property
+    def gap_singles(self) -> int:
+        """So many of the `gap_factors` are summed over a feature's gaps as they are."""
+        return self.count + sum(len(model.statistic_means) for model in self._with_statistics)
+
+    @cached_property
     def gap_pairs(self) -> np.ndarray:
-        """The pairs of `gap_factors` whose products are summed over a feature's gaps; −1 stands for 1."""
-        single = self.count + sum(len(model.statistic_means) for model in self._with_statistics)
-        pairs = [(factor, -1) for factor in range(single)]
+        """The pairs of `gap_factors` whose products are summed after those."""
+        pairs, first_covariate = [], self.gap_singles
         for model in self._with_cross_products:
             rows = [*self.regressor_rows(model), self.rows(Kind.RESIDUALS, model).start]
-            pairs += [(rows[a], rows[b]) for a, b in zip(*np.tril_indices(len(rows)), strict=True)]
-        return np.array(pairs, dtype=np.int64)
+            pairs += _triangle(rows, rows)
+        for model in self._with_null_information:
+            regressors = [self.mask_row(model), *range(first_covariate, first_covariate + model.design.width)]
+            first_covariate += model.design.width
+            weighted = range(self.count)[self.rows(Kind.WEIGHTED_COVARIATES, model)]
+            pairs += [(self.rows(Kind.RESIDUALS, model).start, regressor) for regressor in regressors]
+            pairs += _triangle([self.rows(Kind.WEIGHTS, model).start, *weighted], regressors)
+        return np.array(pairs, dtype=np.int64).reshape(-1, 2)
+
+    @property
+    def gap_sums(self) -> int:
+        return self.gap_singles + len(self.gap_pairs)
 
     def gap_factors(self, band: Band) -> np.ndarray:
-        """`values`, with the statistics written into its room."""
+        """`values`, with its room filled by the statistics, and then by the covariates that `gap_pairs` needs."""
         values = self.values(band)
         for model in self._with_statistics:
             np.multiply(model.statistics(band), model.mask.used(band), out=values[self.rows(Kind.STATISTICS, model)])
+        if covariates := [model.design.matrix(band) for model in self._with_null_information]:
+            np.concatenate(covariates, out=values[self.gap_singles :])
         return values
+
+
+def _triangle(first: Sequence[int], second: Sequence[int]) -> list[tuple[int, int]]:
+    return [(first[a], second[b]) for a, b in zip(*np.tril_indices(len(first)), strict=True)]
 
 
 def _write_products(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> None:

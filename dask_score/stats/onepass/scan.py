@@ -56,7 +56,7 @@ class ScanStep(Step[Moments]):
     @staticmethod
     def floats_for_each_feature(multipliers: Multipliers) -> int:
         """The sums of a band and of the bands before it, and the temporaries of merging and standardising them."""
-        return 8 * multipliers.count + 4 * len(multipliers.gap_pairs)
+        return 8 * multipliers.count + 4 * multipliers.gap_sums
 
     @staticmethod
     def floats_for_each_sample(multipliers: Multipliers) -> int:
