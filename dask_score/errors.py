@@ -12,6 +12,10 @@ class InputError(ValueError):
     """A fault in the job or its input. The message names the place, the value and the remedy."""
 
 
+class LaterReleaseError(InputError):
+    """The output holds work that this release cannot read. Mending the job would not help, and nothing may go."""
+
+
 class RunError(RuntimeError):
     """A failure that is not the input's fault, such as a full disk or a cluster without workers."""
 

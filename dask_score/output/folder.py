@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from dask_score.errors import InputError, RunError, listing
+from dask_score.errors import InputError, LaterReleaseError, RunError, listing
 from dask_score.storage import OUTPUT_MARKER, Location
 
 FORMAT_VERSION = 2
@@ -160,6 +160,8 @@ class OutputFolder:
         parts.remove_files([_REFUSED])
         try:
             yield parts
+        except LaterReleaseError:
+            raise
         except InputError:
             # The user will now mend the job or its input, which should not then need --overwrite.
             with suppress(OSError):

@@ -4,7 +4,7 @@ part.json is {"format": 2, "content": NODE}. A node is a JSON value, a list of n
 
     {"record": KIND, "fields": {NAME: NODE}}                  KIND and NAME as `RECORDS` lists them
     {"entries": {KEY: NODE}}                                  a mapping
-    {"array": MEMBER, "dtype": ..., "shape": ...}             in C order; the member is named by its path in the tree
+    {"array": MEMBER, "dtype": ..., "shape": ..., "order": "C" or "F"}     the member is named by its path in the tree
     {"sparse": [DATA, INDICES, POINTERS], "shape": ...}       compressed columns
 
 The names in `RECORDS` are the format, and the classes are free to change. To rename an attribute, write
@@ -19,7 +19,7 @@ import json
 import zipfile
 from collections.abc import Callable, Mapping
 from functools import cache
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -96,6 +96,10 @@ RECORDS: dict[str, tuple[type, str]] = {
     "estimates": (Estimates, "estimate std_error"),
 }
 _INDEX = "part.json"
+# A ZIP's last record: how it starts, where it counts the members, and the count at which it stops.
+_END_OF_ZIP = b"PK\x05\x06"
+_MEMBER_COUNT = slice(10, 12)
+_MOST_COUNTED = 0xFFFF
 
 
 class DamagedPartError(Exception):
@@ -112,6 +116,11 @@ def _attributes(fields: str) -> dict[str, str]:
     return {field.partition("=")[0]: field.rpartition("=")[2] for field in fields.split()}
 
 
+def _order(array: np.ndarray) -> Literal["C", "F"]:
+    """It is kept because BLAS rounds by it, and a resumed run must give the same bits."""
+    return "F" if np.isfortran(array) else "C"
+
+
 class _Writer:
     def __init__(self) -> None:
         self.arrays: dict[int, tuple[str, np.ndarray]] = {}  # by identity, so that a shared one is stored once
@@ -120,7 +129,7 @@ class _Writer:
     def node(self, value: Any, path: str) -> Any:
         if isinstance(value, np.ndarray):
             member = self.arrays.setdefault(id(value), (path, value))[0]
-            return {"array": member, "dtype": value.dtype.str, "shape": value.shape}
+            return {"array": member, "dtype": value.dtype.str, "shape": value.shape, "order": _order(value)}
         if (kind := self._kinds.get(type(value))) is not None:
             attributes = _attributes(RECORDS[kind][1]).items()
             fields = {name: self.node(getattr(value, own), f"{path}/{name}") for name, own in attributes}
@@ -143,7 +152,7 @@ def encode(value: object, step: object = None) -> bytes:
     with zipfile.ZipFile(out, "w") as archive:
         archive.writestr(_INDEX, json.dumps(index))
         for member, array in writer.arrays.values():
-            archive.writestr(member, array.tobytes())
+            archive.writestr(member, array.tobytes(_order(array)))
     return out.getvalue()
 
 
@@ -159,25 +168,30 @@ def digest(identity: object) -> str:
     return found.hexdigest()[:16]
 
 
-def decode(data: bytes) -> Any:
+def _members(data: bytes) -> dict[str, bytes]:
+    """Reading checks each member's checksum. None covers the list of members, so that is checked here."""
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
-        members = {name: archive.read(name) for name in archive.namelist()}  # which checks each one's checksum
-        if not members.keys() & {_INDEX, part_format_1.INDEX}:
-            raise UnknownFormatError("its layout")
-    except (
-        zipfile.BadZipFile,
-        ValueError,
-        EOFError,
-        NotImplementedError,
-        RuntimeError,
-        OverflowError,
-        OSError,
-    ) as error:
+        members = {entry.filename: archive.read(entry) for entry in archive.infolist()}
+    except MemoryError:
+        raise
+    except Exception as error:  # a garbled header can name any codec, and each has errors of its own
         raise DamagedPartError from error
+    stated = int.from_bytes(data[data.rfind(_END_OF_ZIP) :][_MEMBER_COUNT], "little")
+    if not members or min(len(members), _MOST_COUNTED) != stated:
+        raise DamagedPartError
+    return members
+
+
+def decode(data: bytes) -> Any:
+    members = _members(data)
+    if not members.keys() & {_INDEX, part_format_1.INDEX}:
+        raise UnknownFormatError("its layout")
 
     def array(node: Mapping[str, Any]) -> np.ndarray:
-        return np.frombuffer(members[str(node["array"])], node["dtype"]).reshape(node["shape"])
+        return np.frombuffer(members[str(node["array"])], node["dtype"]).reshape(
+            node["shape"], order=node.get("order", "C")
+        )
 
     try:
         if _INDEX not in members:

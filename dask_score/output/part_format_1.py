@@ -13,6 +13,7 @@ from dask_score.engine.grid import Grid
 from dask_score.engine.preparation.coding import Coding
 from dask_score.engine.preparation.prepare import Prepared, Setup
 from dask_score.engine.preparation.profiles import Place, Profile
+from dask_score.sources.text import composed_word
 from dask_score.stats.fitting.curvature import Curvature
 from dask_score.stats.model.comoments import CoMoments
 from dask_score.stats.model.design import Covariate, Design, DesignFit, Mask
@@ -59,6 +60,16 @@ def _null_model(old: Fields) -> NullModel:
     )
 
 
+def _coding(old: Fields) -> Coding:
+    """It kept levels as the input spelled them, and text is now read in Unicode's composed form."""
+    levels = {}
+    for column, stored in old["levels"].items():
+        levels[column] = tuple(composed_word(level) if isinstance(level, str) else level for level in stored)
+        if len(set(levels[column])) < len(stored):
+            raise ValueError(f"two levels of {column!r} differ only in their Unicode form, and now count as one")
+    return Coding(levels)
+
+
 def _profile(old: Fields) -> Profile:
     fraction = old["fraction"] and Place(*old["fraction"])
     return Profile(old["count"], old["mean"], Place(*old["lowest"]), Place(*old["highest"]), fraction, old["levels"])
@@ -85,7 +96,7 @@ _RECORDS: dict[str, Callable[[Fields], Any]] = {
     "Findings": lambda old: Findings(old["outcomes"], old["fragile"], has_means=False),
     "Outcome": _outcome,
     "Prepared": _in_order(Prepared, "study coding level_names notes warnings"),
-    "Coding": _in_order(Coding, "levels"),
+    "Coding": _coding,
     "Layout": _in_order(Grid, "row_edges column_edges"),
     "Study": _in_order(Study, "series models missing code"),
     "Series": _in_order(Series, "test model"),

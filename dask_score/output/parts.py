@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 
 from dask_score.engine.blocks import Timed
 from dask_score.engine.checkpoints import Checkpoints
-from dask_score.errors import InputError
+from dask_score.errors import LaterReleaseError
 from dask_score.output import part_format
 from dask_score.output.part_format_1 import FIRST_PASS
 from dask_score.stats.steps import Step, Summary
@@ -117,7 +117,7 @@ class Parts(Checkpoints):
             self._say(f"The part {self._file(name)} is damaged, so its work is done again.")
             self._remove([name])
         except part_format.UnknownFormatError as unknown:
-            raise InputError(
+            raise LaterReleaseError(
                 f"The part {self._file(name)} is whole, but this dask-score does not know {unknown}. "
                 "Upgrade dask-score, or choose another `output`."
             ) from None
