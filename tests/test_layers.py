@@ -1,6 +1,7 @@
-"""Imports point one way: stats ← sources ← engine ← output ← the entry points."""
+"""Imports point one way: each package and top-level module may import only those listed for it."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -8,41 +9,90 @@ import pytest
 import dask_score
 
 PACKAGE = Path(dask_score.__file__).parent
-FORBIDDEN = {
-    "stats": (
-        "dask",
-        "distributed",
-        "fsspec",
-        "pyarrow",
-        "pandas",
-        "zarr",
-        "sources",
-        "engine",
-        "output",
-        "storage",
-        "config",
-    ),
-    "clusters": ("output", "report"),
-    "sources": ("stats", "engine", "output", "report", "distributed"),
-    "engine": ("output", "report"),
-    "output": ("report",),
-    "report": ("sources", "engine", "stats"),
+ANYWHERE = {"errors", "levels", "__version__"}
+MAY_IMPORT = {
+    "errors": "",
+    "levels": "",
+    "drivers": "",
+    "fast_s3": "",
+    "progress": "",
+    "stats": "",
+    "storage": "drivers fast_s3",
+    "job": "storage",
+    "clusters": "job storage",
+    "sources": "drivers job storage",
+    "conversion": "job sources storage",
+    "simulate": "conversion sources storage",
+    "engine": "clusters job sources stats",
+    "output": "engine sources stats storage",
+    "report": "output storage",
+    "pipeline": "clusters engine job output progress sources stats",
+    "publishing": "engine output pipeline report sources stats storage",
+    "runner": "engine job output pipeline progress publishing sources storage",
+    "inprocess": "engine job output pipeline progress publishing sources storage",
+    "api": "inprocess job output progress runner storage",
+    "sklearn": "inprocess progress sources stats",
+    "cli": "clusters conversion job output progress report runner simulate storage",
+    "__init__": "api",
+    "__main__": "cli",
 }
-# The one exception: genotypes are decoded by loops that are compiled as the statistics' are.
-COMPILES_LOOPS = ("counting.py", "dask_score.stats.kernels.compiled")
-ENTRY_POINTS = ("api", "cli", "runner", "batch", "inprocess", "terminal", "sklearn")
+EXCEPTIONS = {
+    "sources/genotypes/counting.py": "dask_score.stats.kernels.compiled.",  # its loops are compiled as the statistics'
+    "clusters/preload.py": "dask_score.",  # it is there to import what a worker will need
+}
+FORBIDDEN_LIBRARIES = {
+    "stats": {"dask", "distributed", "fsspec", "pyarrow", "pandas", "zarr"},
+    "sources": {"distributed"},
+}
 
 
-@pytest.mark.parametrize("layer", FORBIDDEN)
-def test_a_layer_imports_nothing_above_it(layer):
-    imported = set()
-    for file in (PACKAGE / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.ImportFrom) and (file.name, node.module) == COMPILES_LOOPS:
-                continue
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                imported |= {
-                    (prefix + alias.name).removeprefix("dask_score.").partition(".")[0] for alias in node.names
-                }
-    assert "numpy" in imported and not imported & {*FORBIDDEN[layer], *ENTRY_POINTS}
+def files_by_layer(package):
+    layers = {}
+    for file in package.rglob("*.py"):
+        layers.setdefault(file.relative_to(package).parts[0].removesuffix(".py"), []).append(file)
+    return layers
+
+
+def imports_of(file):
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{file} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def faults_in(package):
+    for layer, files in files_by_layer(package).items():
+        if layer not in MAY_IMPORT:
+            yield f"{layer} has no place in MAY_IMPORT"
+            continue
+        allowed = {layer, *ANYWHERE, *MAY_IMPORT[layer].split()}
+        for file in files:
+            place = file.relative_to(package).as_posix()
+            for name in imports_of(file):
+                library, _, rest = name.partition(".")
+                if place in EXCEPTIONS and name.startswith(EXCEPTIONS[place]):
+                    continue
+                is_above = library == "dask_score" and rest.partition(".")[0] not in allowed
+                if is_above or library in FORBIDDEN_LIBRARIES.get(layer, ()):
+                    yield f"{place} imports {name}"
+
+
+def test_no_layer_imports_one_above_it():
+    assert not list(faults_in(PACKAGE))
+
+
+def test_the_table_names_what_exists_and_has_no_cycle():
+    assert set(MAY_IMPORT) == set(files_by_layer(PACKAGE))
+    graphlib.TopologicalSorter({layer: below.split() for layer, below in MAY_IMPORT.items()}).prepare()
+
+
+@pytest.mark.parametrize(
+    ("file", "text"),
+    [("new/thing.py", ""), ("new.py", ""), ("stats/a.py", "import dask"), ("job/a.py", "from dask_score import cli")],
+)
+def test_a_fault_is_found(tmp_path, file, text):
+    (tmp_path / file).parent.mkdir(exist_ok=True)
+    (tmp_path / file).write_text(text)
+    assert len(list(faults_in(tmp_path))) == 1

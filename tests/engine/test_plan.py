@@ -1,0 +1,97 @@
+"""Properties of the plan, for any shape, chunks, cost and cluster."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dask.utils import parse_bytes
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dask_score.engine.executor import Executor
+from dask_score.engine.plan import Planner
+from dask_score.errors import InputError
+from dask_score.sources.base import FeatureSource
+from dask_score.stats.costs import Cost
+
+
+class Features(FeatureSource):
+    """A reader holds two tiles, each a chunk or else a band of its block."""
+
+    def __init__(self, shape, chunks, cell_bytes, has_levels):
+        self.shape, self.chunks, self.cell_bytes, self.has_levels = shape, chunks, cell_bytes, has_levels
+        self.in_memory, self.row_edges, self.column_edges, self.band_rows = True, None, None, 4096
+        if chunks is not None:
+            edges = [np.append(np.arange(0, size, step), size) for size, step in zip(shape, chunks, strict=True)]
+            self.in_memory, self.row_edges, self.column_edges, self.band_rows = False, *edges, chunks[0]
+
+    def __repr__(self):
+        return f"Features({self.shape}, {self.chunks}, {self.cell_bytes}, {self.has_levels})"
+
+    names = reader = None
+
+    def categorical(self, start, stop):
+        return np.full(stop - start, self.has_levels)
+
+    def reading_bytes(self, rows, columns):
+        return int(2 * self.cell_bytes * np.prod(self.chunks or (min(rows, self.band_rows), columns)))
+
+
+@dataclass
+class Samples:
+    held_bytes = 0
+
+    def reading_bytes(self, rows, columns):
+        return 16 * min(rows, 2**16)
+
+
+def sizes(least, most):
+    return st.floats(np.log(least), np.log(most)).map(lambda log: round(np.exp(log)))
+
+
+@st.composite
+def features(draw):
+    shape = draw(sizes(3, 2e5)), draw(sizes(1, 5e4))
+    chunks = draw(st.none() | st.tuples(*(sizes(max(1, size / 50), size) for size in shape)))
+    return Features(shape, chunks, draw(st.sampled_from([0.25, 1, 4, 8])), draw(st.booleans()))
+
+
+COSTS = st.builds(
+    Cost,
+    sample_bytes=sizes(50, 1e4),
+    held_sample_bytes=sizes(32, 1e3),
+    feature_bytes=sizes(200, 1e6),
+    level_bytes=sizes(1e3, 1e7),
+    strip_bytes=st.just(0) | sizes(1e3, 1e9),
+    model_bytes=st.just(0),
+    summary_rows=st.just(0) | sizes(2, 1e5),
+    nanoseconds=sizes(1, 300),
+    iterates=st.booleans(),
+    series=sizes(1, 100),
+)
+EXECUTORS = st.builds(Executor, sizes(1, 500), sizes(2**25, 2**35), st.booleans(), st.booleans(), st.just(""))
+
+
+def check(plan, source, executor):
+    grid = plan.grid
+    for edges, size in zip((grid.row_edges, grid.column_edges), source.shape, strict=True):
+        assert edges[0] == 0 and edges[-1] == size and (np.diff(edges) > 0).all()
+    assert source.row_edges is None or np.isin(grid.row_edges, source.row_edges).all()
+    assert 0 < plan.task_bytes <= 0.6 * executor.memory and plan.strips_at_once >= 1
+
+
+@settings(max_examples=200, deadline=None, derandomize=True)
+@given(features(), COSTS, EXECUTORS, st.booleans(), sizes(2**25, 2**35))
+def test_a_plan_covers_the_matrix_and_fits_or_names_the_memory_that_would(source, cost, executor, resumable, later):
+    def planned(executor, stored=None):
+        try:
+            plan = Planner(source, Samples(), [], cost, executor, resumable).plan(stored)
+        except InputError as refusal:
+            advice = re.search(r"Raise `cluster.memory` to (\S+), or", str(refusal))[1]
+            executor = replace(executor, memory=parse_bytes(advice), memory_is_stated=True)
+            plan = Planner(source, Samples(), [], cost, executor, resumable).plan(stored)
+        check(plan, source, executor)
+        return plan
+
+    grid = planned(executor).grid
+    assert planned(replace(executor, memory=later, workers=3), grid).grid is grid
