@@ -116,15 +116,23 @@ class ScoreSelector(SelectorMixin, BaseEstimator):
             raise InputError(f"ScoreSelector takes one target, and only numeric features {_UNLESS_CATEGORICAL}")
         Progress().warn(found.warnings)
 
-        self.results_ = found.table
+        self.results_ = self._with_names(found.table)
         by_column = found.table.set_index("feature_index").reindex(range(self.n_features_in_))
         self.scores_ = by_column["statistic"].abs().to_numpy()
         self.pvalues_ = by_column["p_value"].to_numpy()
+        vars(self).pop("model_", None)  # of an earlier fit
         if found.model is not None:
-            self.model_ = found.model
+            self.model_ = self._with_names(found.model)
         kept = found.table[found.table["selected"]] if found.model is None else found.model
         self._support = np.isin(np.arange(self.n_features_in_), kept["feature_index"])
         return self
+
+    def _with_names(self, table: pd.DataFrame) -> pd.DataFrame:
+        """scikit-learn's checks turn a table into an array, which has lost them."""
+        if not hasattr(self, "feature_names_in_"):
+            return table
+        names = self.feature_names_in_[table["feature_index"].to_numpy()]
+        return table.assign(feature=pd.array(names, dtype=table["feature"].dtype))
 
     def _stays_as_it_is(self, X: Any) -> bool:
         return dask.is_dask_collection(X) or (bool(self.categorical) and hasattr(X, "columns"))

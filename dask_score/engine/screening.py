@@ -148,10 +148,14 @@ def on_every_strip(
     executor: Executor,
     checkpoints: Checkpoints | None = None,
     prefix: str = "strip",
+    repeatable: bool = False,
 ) -> list[tuple[range, T]]:
-    """Plan and run a scan, and return each strip's columns and result, in order."""
+    """Plan and run a scan, and return each strip's columns and result, in order.
+
+    A `repeatable` one is cut as if it kept parts, so that its rounding does not depend on the number of workers.
+    """
     checkpoints, results = checkpoints or Checkpoints(), dict[int, T]()
-    planner = data.planner(study, executor, checkpoints.resumable)
+    planner = data.planner(study, executor, checkpoints.resumable or repeatable)
     plan = planner.plan(checkpoints.agree(f"{prefix}-grid", planner.grid()) if checkpoints.resumable else None)
     scan = Scan(data, study, plan, program, results.__setitem__, prefix)
     scan.run(scan.works(), executor, checkpoints)

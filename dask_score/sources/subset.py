@@ -82,9 +82,13 @@ class HeldFeatures(FeatureSource):
         self.numbers, self.levels = numbers, levels
         self.shape, self.cell_bytes = (numbers.shape[0], numbers.shape[1]), numbers.itemsize
 
-    def take(self, columns: np.ndarray) -> HeldFeatures:
+    def narrowed(self, columns: np.ndarray) -> HeldFeatures:
+        """These ascending columns. They move to the front of the same memory, so this object is then spent."""
+        for new, old in enumerate(columns.tolist()):
+            if new != old:
+                self.numbers[:, new] = self.numbers[:, old]
         levels = {new: self.levels[old] for new, old in enumerate(columns.tolist()) if old in self.levels}
-        return HeldFeatures(self.numbers.T[columns].T, levels)
+        return HeldFeatures(self.numbers[:, : len(columns)], levels)
 
     def names(self, start: int, stop: int) -> pa.Array:
         return pa.array(map(str, range(start, stop)))

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from dask_score.engine.executor import Executor
+from dask_score.engine.executor import Executor, Task
 from dask_score.engine.screening import Data, on_every_strip
 from dask_score.levels import Levels
 from dask_score.sources.base import FeatureSource, Tile, TileReader
@@ -73,7 +73,8 @@ def held_bytes(features: FeatureSource, count: int) -> int:
     return 2 * features.shape[0] * count * (4 if 1 <= features.cell_bytes <= 4 else 8)
 
 
-def gathered(data: Data, study: Study, indexes: np.ndarray, executor: Executor) -> HeldFeatures:
+def gathered(data: Data, study: Study, indexes: np.ndarray, executor: Executor, local: Executor) -> HeldFeatures:
+    """`executor` reads the tiles, and `local`, whose tasks run in this process, puts them together."""
     source = Subset(data.features, indexes)
 
     def program(columns: range) -> partial:  # type: ignore[type-arg]
@@ -82,13 +83,19 @@ def gathered(data: Data, study: Study, indexes: np.ndarray, executor: Executor) 
     strips = on_every_strip(replace(data, features=source), study, program, executor)
     tiles = [tile for _, strip in strips for tile in strip.tiles]
     dtypes = {tile.values.dtype for tile in tiles if not isinstance(tile.values, Levels)}
-    numbers, by_column = np.zeros(source.shape, np.result_type(np.float32, *dtypes), order="F"), defaultdict(list)
-    for tile in tiles:
+    numbers = np.zeros(source.shape, np.result_type(np.float32, *dtypes), order="F")
+
+    def place(tile: Tile) -> None:
         height, width = tile.values.shape
+        numbers[tile.row : tile.row + height, tile.column : tile.column + width] = tile.values
+
+    by_column, copies = defaultdict(list), []
+    for tile in tiles:
         if isinstance(tile.values, Levels):
             by_column[tile.column].append(tile)
         else:
-            numbers[tile.row : tile.row + height, tile.column : tile.column + width] = tile.values
+            copies.append(Task(place, (tile,), lambda _: None))
+    local.run(copies)
     return HeldFeatures(numbers, {column: _joined(own, len(numbers)) for column, own in by_column.items()})
 
 

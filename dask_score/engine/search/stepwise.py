@@ -6,7 +6,7 @@ import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -43,6 +43,13 @@ class Round:
 
     number: int
     searches: Searches
+
+
+class _Pool(NamedTuple):
+    """The surviving features that are held in memory."""
+
+    features: np.ndarray
+    values: HeldFeatures
 
 
 def room_to_hold(executor: Executor) -> int:
@@ -83,7 +90,7 @@ class Stepwise:
             "search-" + hashlib.sha256(repr((rules.alpha, rules.max_features, rules.runs)).encode()).hexdigest()[:8]
         )
         self.rounds = 0
-        self.pool: tuple[np.ndarray, HeldFeatures] | None = None  # the features that are held, and their values
+        self.pool: _Pool | None = None
 
     def run(self, screen: Iterable[tuple[range, Findings]]) -> Searches:
         """`screen` gives each strip of the plain screen, which is the first step."""
@@ -149,26 +156,27 @@ class Stepwise:
         return self._scan(models, features)
 
     def _hold(self, features: np.ndarray) -> None:
-        """Have these features in memory, if they fit. A few that have dropped out stay, to spare a copy."""
+        """Have these features in memory, if they fit, and no others: a resumed search then cuts the same blocks."""
         source = self.data.features
-        if self._is_held(features):
-            assert self.pool is not None
-            if len(features) < 0.7 * len(self.pool[0]):
-                self.pool = features, self.pool[1].take(np.searchsorted(self.pool[0], features))
+        if self.pool is not None and self._is_held(features):
+            self.pool = _Pool(features, self.pool.values.narrowed(np.searchsorted(self.pool.features, features)))
             return
         self.pool = None
         is_worthwhile = not source.in_memory or len(features) <= source.shape[1] / 2
         if is_worthwhile and held_bytes(source, len(features)) <= room_to_hold(self.executor):
-            self.pool = features, gathered(self.data, _scored(self.base.values(), source), features, self.executor)
+            self.pool = _Pool(features, self._gathered(features))
+
+    def _gathered(self, features: np.ndarray) -> HeldFeatures:
+        return gathered(self.data, _scored(self.base.values(), self.data.features), features, self.executor, self.local)
 
     def _is_held(self, features: np.ndarray) -> bool:
-        return self.pool is not None and bool(np.isin(features, self.pool[0]).all())
+        return self.pool is not None and bool(np.isin(features, self.pool.features).all())
 
     def _source_of(self, features: np.ndarray) -> tuple[np.ndarray, Data, Executor]:
         """At least these features: which they are, their data, and where to work on them."""
         if self._is_held(features):
             assert self.pool is not None
-            return self.pool[0], replace(self.data, features=self.pool[1]), self.local
+            return self.pool.features, replace(self.data, features=self.pool.values), self.local
         if len(features) == self.data.features.shape[1]:
             return features, self.data, self.executor
         return features, replace(self.data, features=Subset(self.data.features, features)), self.executor
@@ -184,7 +192,8 @@ class Stepwise:
             )
 
         checkpoints = None if data.features.in_memory else self.checkpoints
-        strips = on_every_strip(data, study, program, executor, checkpoints, f"{self.name}-{self.rounds}")
+        prefix = f"{self.name}-{self.rounds}"
+        strips = on_every_strip(data, study, program, executor, checkpoints, prefix, self.checkpoints.resumable)
         return {name: Candidates.join([strip[at] for _, strip in strips]) for at, name in enumerate(models)}
 
     def _forward(self, searches: Searches, passing: Mapping[str, Candidates]) -> Searches:
@@ -199,7 +208,8 @@ class Stepwise:
         growing = {name: search for name, search in searches.items() if search.survivors is not None}
         if not growing:
             return searches
-        self._hold(_union(growing.values()))
+        if not self._is_held(survivors := _union(growing.values())):
+            self._hold(survivors)
         entering = {name: self._member(search) for name, search in growing.items()}
         members = {name: (*search.members, entering[name]) for name, search in growing.items()}
         self._provide(
@@ -263,7 +273,7 @@ class Stepwise:
         if self.pool is not None and self._is_held(features):
             features, held = self.pool
         else:
-            held = gathered(self.data, _scored(self.base.values(), source), features, self.executor)
+            held = self._gathered(features)
         for name, member in absent.items():
             column = FeatureColumn(held, int(np.searchsorted(features, member.feature)), member.mean, member.indicators)
             columns[name] = HeldColumn(column.reader(range(source.shape[0]))())
@@ -283,10 +293,12 @@ class Stepwise:
             ]
             programs.append(design_program(design.mask, [*design.covariates, *added], owner=name, has_references=True))
         designs = passes.run("design", programs, coding)
-        fits = [
-            null_program(search.null.response, replace(search.null.samples, design=found.design), search.null)
-            for search, found in zip(searches.values(), designs, strict=True)
-        ]
+        fits = []
+        for search, found in zip(searches.values(), designs, strict=True):
+            before = search.null
+            # From a start at a limit, the fit could not tell which covariate has no finite coefficient.
+            start = None if before.unbounded else before
+            fits.append(null_program(before.response, replace(before.samples, design=found.design), start))
         nulls = passes.run("null", fits, coding)
         return {name: None if isinstance(null, str) else null for name, null in zip(searches, nulls, strict=True)}
 
