@@ -21,6 +21,7 @@ _MARK = ".dask-score-simulation"
 _OWN_FILES = ("job.yaml", "signals.txt", "samples.parquet", "features.parquet", "features.zarr", "results")
 # A Parquet row group holds every feature, so the wider the data, the fewer its rows.
 _BAND_CELLS = 2**25
+_BAND_ROWS = (256, 2**18)  # the fewest and the most
 
 Rng = np.random.Generator
 
@@ -118,11 +119,14 @@ def simulate(
     rng = np.random.default_rng([seed, 0])
     planted = np.sort(rng.choice(features, signals, replace=False))
     # Statistics of about 10 to 16 standard errors at any n. The cap keeps a small sample's response in a usual range.
-    effects = np.minimum(rng.uniform(10, 16, signals) / np.sqrt(rows * model.information), max(signals, 1) ** -0.5)
+    cap = 1 / np.sqrt(max(signals, 1))
+    effects = np.minimum(rng.uniform(10, 16, signals) / np.sqrt(rows * model.information), cap)
     effects *= rng.choice([-1, 1], signals)
-    means, spreads = rng.uniform(-5, 5, features).astype(np.float32), rng.uniform(0.5, 2, features).astype(np.float32)
+    means = rng.uniform(-5, 5, features).astype(np.float32)
+    spreads = rng.uniform(0.5, 2, features).astype(np.float32)
 
-    height, width = chunk_shape(rows, features, 4, tallest=max(min(_BAND_CELLS // features, 2**18), 256))
+    tallest = int(np.clip(_BAND_CELLS // features, *_BAND_ROWS))
+    height, width = chunk_shape(rows, features, np.dtype(np.float32).itemsize, tallest=tallest)
     writing_features = _writing_zarr if format == "zarr" else _writing_parquet
     with (
         writing_features(root / f"features.{format}", (rows, features), (height, width)) as write_chunk,
@@ -175,7 +179,8 @@ def _claim(folder: str) -> Path:
         raise InputError(f"{redact(folder)} is a URL. Simulate into a local folder, and copy that.")
     root = Path(folder).expanduser()
     try:
-        if root.exists() and not (root / _MARK).exists() and (not root.is_dir() or any(root.iterdir())):
+        is_taken = any(root.iterdir()) if root.is_dir() else root.exists()
+        if is_taken and not (root / _MARK).exists():
             raise InputError(f"{root} exists and was not written by `dask-score simulate`. Choose a new folder.")
         root.mkdir(parents=True, exist_ok=True)
         (root / _MARK).write_text(f"`dask-score simulate` may replace {', '.join(_OWN_FILES)} in this folder.\n")
@@ -219,17 +224,18 @@ def _writing_parquet(path: Path, shape: tuple[int, int], chunks: tuple[int, int]
 def _writing_table(path: Path) -> Iterator[Callable[[pa.Table], None]]:
     import pyarrow.parquet as pq
 
-    writers: list[pq.ParquetWriter] = []
+    writer: pq.ParquetWriter | None = None  # the first table gives its schema
 
     def write(table: pa.Table) -> None:
-        if not writers:
-            writers.append(pq.ParquetWriter(path, table.schema, use_dictionary=False, write_statistics=False))
-        writers[0].write_table(table)
+        nonlocal writer
+        if writer is None:
+            writer = pq.ParquetWriter(path, table.schema, use_dictionary=False, write_statistics=False)
+        writer.write_table(table)
 
     try:
         yield write
     finally:
-        for writer in writers:
+        if writer is not None:
             writer.close()
 
 

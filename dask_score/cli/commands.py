@@ -60,10 +60,10 @@ def _options(
 
 
 def _parse_shard(text: str) -> tuple[int, int]:
-    found = re.fullmatch(r"\s*(\d+)\s*/\s*(\d+)\s*", text)
-    if not found or int(found[1]) >= int(found[2]):
+    found = re.fullmatch(r"\s*(?P<index>\d+)\s*/\s*(?P<count>\d+)\s*", text)
+    if not found or int(found["index"]) >= int(found["count"]):
         raise InputError(f"--shard {text}: expected I/N with I from 0 to N − 1, as in --shard 0/8.")
-    return int(found[1]), int(found[2])
+    return int(found["index"]), int(found["count"])
 
 
 @app.command(
@@ -83,7 +83,8 @@ def run(
     """Run a job, or resume it."""
     from dask_score.job.load import load_job
 
-    share, progress = None if shard is None else _parse_shard(shard), TerminalProgress(quiet)
+    share = None if shard is None else _parse_shard(shard)
+    progress = TerminalProgress(quiet)
     job, base = load_job(job_file, overrides or ())
     if job.cluster.type == "local":
         start_fork_server()
@@ -205,7 +206,10 @@ def schema() -> None:
 
 
 class _Stopped(BaseException):
-    """A signal asked for an end. Its argument is the signal's number."""
+    """A signal asked for an end."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
 
 
 def _stop(number: int, _: object) -> None:
@@ -223,15 +227,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         app([argument for argument in arguments if argument != "--traceback"], prog_name="dask-score")
     except _Stopped as stopped:
-        say("Stopped." + " Finished parts are kept: run the job again to resume." * ("run" in arguments), error=True)
-        sys.exit(128 + stopped.args[0])
+        advice = " Finished parts are kept: run the job again to resume." if "run" in arguments else ""
+        say(f"Stopped.{advice}", error=True)
+        sys.exit(128 + stopped.number)
     except Exception as error:
         if traceback:
             raise
-        known = isinstance(error, InputError | RunError)
-        message = (
-            str(error) if known else f"{type(error).__name__}: {error}\nRun it again with --traceback to see where."
-        )
+        message = str(error)
+        if not isinstance(error, InputError | RunError):
+            message = f"{type(error).__name__}: {message}\nRun it again with --traceback to see where."
         say(f"Error: {redact(message)}", error=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
     finally:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import logging
 import os
 import pkgutil
 import sys
@@ -12,9 +11,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
-from dask_score.clusters import jobqueue
+from dask_score.clusters import internals, jobqueue
 from dask_score.clusters.forking import shielded_from_ctrl_c
-from dask_score.clusters.resources import granted_cores, granted_memory, in_worker_task
+from dask_score.clusters.resources import granted_cores, granted_memory
 from dask_score.clusters.settings import LOCAL_SETTINGS, http_options, tls_security
 from dask_score.errors import InputError, RunError, listing
 from dask_score.job.config import Cluster
@@ -41,13 +40,15 @@ def open_cluster(spec: Cluster, say: Say) -> Iterator[Client | None]:
             _wait_for_workers(active, 1, spec, say, "of the active Dask client", "Scale the cluster up")
         yield active
         return
-    from distributed.utils import silence_logging_cmgr
-
     with ExitStack() as stack:
         # Faults reach the user as one error. Dask's own logs would add tracebacks and the arguments of tasks.
-        stack.enter_context(silence_logging_cmgr(logging.CRITICAL + 1))
-        start = {"local": _start_local, "remote": _reach_remote}.get(str(spec.type), _start_queue)
-        yield start(spec, say, stack)
+        stack.enter_context(internals.silenced_logs())
+        if spec.type == "local":
+            yield _start_local(spec, say, stack)
+        elif spec.type == "remote":
+            yield _reach_remote(spec, say, stack)
+        else:
+            yield _start_queue(spec, say, stack)
 
 
 def check_workers(client: Client, probes: Sequence[Location]) -> None:
@@ -87,13 +88,14 @@ async def _first_unseen(probes: list[Location]) -> str | None:
             if not await asyncio.to_thread(probe.exists):
                 return f"{probe} cannot be seen"
         except Exception as error:
-            return f"{probe} cannot be reached ({error if isinstance(error, InputError) else type(error).__name__})"
+            reason = error if isinstance(error, InputError) else type(error).__name__
+            return f"{probe} cannot be reached ({reason})"
     return None
 
 
 def _active_client() -> Client | None:
     # A task that waited for tasks of its own would hold the thread that they need.
-    if "distributed" not in sys.modules or in_worker_task():
+    if "distributed" not in sys.modules or internals.in_worker_task():
         return None
     from distributed import Client
 
@@ -126,7 +128,7 @@ def _start_local(spec: Cluster, say: Say, stack: ExitStack) -> Client:
             host="127.0.0.1",
             dashboard_address=None,  # and so the workers' HTTP ports follow `host`
             scheduler_kwargs=http_options(spec),
-            silence_logs=logging.CRITICAL + 1,
+            silence_logs=internals.SILENT,
         )
 
     try:
@@ -166,23 +168,19 @@ def _own_cluster(create: Callable[[], Any], spec: Cluster, say: Say, stack: Exit
     client = Client(cluster, set_as_default=False)
     stack.callback(_close, client)
     if spec.dashboard:
-        say(f"Dashboard: http://127.0.0.1:{cluster.scheduler.http_server.port}/status")
+        say(f"Dashboard: http://127.0.0.1:{internals.dashboard_port(cluster)}/status")
     return cluster, client
 
 
 def _reach_remote(spec: Cluster, say: Say, stack: ExitStack) -> Client:
     from distributed import Client, Security
-    from distributed.comm import get_address_host_port
 
     address = spec.address or _address_in_file(spec, say)
     if "://" not in address:
-        address = f"{'tls' if spec.tls else 'tcp'}://{address}"
+        scheme = "tls" if spec.tls else "tcp"
+        address = f"{scheme}://{address}"
     shown = redact(address)
-    try:
-        valid = shown == address and get_address_host_port(address, strict=True)[1] < 2**16
-    except (ValueError, NotImplementedError):
-        valid = False
-    if not valid:
+    if shown != address or not internals.has_host_and_port(address):
         raise InputError(f"The scheduler's address {shown!r} is not of the form tcp://host:8786 or tls://host:8786.")
     security: Any = tls_security(spec.tls) if spec.tls else Security()
     encrypted = address.startswith(("tls", "wss"))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import logging
 import math
 import os
 import shlex
@@ -16,8 +15,9 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+from dask_score.clusters import internals
 from dask_score.clusters.settings import WORKER_SETTINGS, http_options, temporary_tls, tls_security
-from dask_score.errors import InputError, RunError, suggestion
+from dask_score.errors import InputError, RunError, counted, suggestion
 from dask_score.job.config import Cluster
 from dask_score.job.syntax import shown_key
 from dask_score.job.values import as_list
@@ -38,7 +38,9 @@ def queue_options(spec: Cluster, stack: ExitStack) -> dict[str, Any]:
 
     def chosen(name: str, default: Any = None) -> Any:
         site = dask.config.get(f"jobqueue.{spec.options.get('config_name', spec.type)}.{name}", None)
-        return next((value for value in (spec.options.get(name), site) if value is not None), default)
+        if spec.options.get(name) is not None:
+            return spec.options[name]
+        return default if site is None else site
 
     options = {**spec.options, **{name: as_list(chosen(name, [])) for name in _LISTS}}
     # One process in a job, with a thread for each core: the kernels release the GIL.
@@ -48,14 +50,16 @@ def queue_options(spec: Cluster, stack: ExitStack) -> dict[str, Any]:
         raise InputError(
             "`cluster.options`: `cores` and `processes` must be whole numbers, with a core for each process."
         )
-    options["memory"] = spec.options.get("memory") or (spec.memory * processes if spec.memory else chosen("memory"))
+    if not spec.options.get("memory"):
+        options["memory"] = spec.memory * processes if spec.memory else chosen("memory")
     if options["memory"] is None:
         raise InputError(f"A {spec.type} cluster needs `cluster.memory`, such as 4GiB, to ask the queue for.")
     options.setdefault("job_name", "dask-score-worker")
-    options.setdefault("silence_logs", logging.CRITICAL + 1)
+    options.setdefault("silence_logs", internals.SILENT)
     options["log_directory"] = chosen("log_directory", LOG_FOLDER)
     options["scheduler_options"] = {**http_options(spec), **chosen("scheduler_options", {})}
-    options["worker_extra_args"][:0] = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    no_dashboard = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    options["worker_extra_args"] = [*no_dashboard, *options["worker_extra_args"]]
     settings = (f"DASK_{key.upper().replace('.', '__')}={value}" for key, value in WORKER_SETTINGS.items())
     options["python"] = " ".join(["env", *settings, chosen("python", shlex.quote(sys.executable))])
     if options.pop("security", True) is not False:
@@ -87,8 +91,8 @@ def create(spec: Cluster, options: dict[str, Any]) -> Any:
 
 async def grow(cluster: Any, size: int) -> None:
     """As `scale`, but a failure to start is raised, where `scale` would only log it."""
-    while len(cluster.worker_spec) < size:
-        cluster.worker_spec.update(cluster.new_worker_spec())
+    for _ in range(size - len(internals.jobs_of(cluster))):
+        internals.add_job(cluster)
     await cluster
 
 
@@ -99,28 +103,26 @@ def jobs_kept(cluster: Any, spec: Cluster, processes: int, say: Callable[[str], 
     try:
         cluster.sync(grow, cluster, jobs, callback_timeout=spec.timeout)
     except (RuntimeError, ValueError, OSError) as error:
-        from distributed import Status
-
-        for job in cluster.workers.values():
-            job.status = Status.failed  # dask-jobqueue leaves it as it was, which stalls the cluster's closing
+        internals.mark_jobs_failed(cluster)
         answer = " ".join(str(error).rpartition("stderr:")[2].split()) or "no answer"
         raise RunError(f"The queue refused a worker's job: {redact(answer)[:300]}. Check `cluster.options`.") from None
-    say(f"Submitted {jobs} {str(spec.type).upper()} job{'s' * (jobs > 1)} for workers.")
+    queue = str(spec.type).upper()
+    say(f"Submitted {counted(jobs, f'{queue} job')} for workers.")
     last_seen: dict[str, float] = {}
 
     async def replace_ended() -> None:
-        names = {str(worker.name) for worker in cluster.scheduler.workers.values()}
+        connected = internals.connected_workers(cluster)
         now = time.monotonic()
-        for job, description in cluster.worker_spec.items():
-            if any(job + suffix in names for suffix in description.get("group", [""])):
+        for job, workers in internals.jobs_of(cluster).items():
+            if connected.intersection(workers):
                 last_seen[job] = now
         # A job that was never seen is still in the queue.
         if ended := [job for job, seen in last_seen.items() if now - seen > _RESTART_SECONDS]:
-            say(f"Replacing {len(ended)} worker job{'s' * (len(ended) > 1)} that ended.")
+            say(f"Replacing {counted(len(ended), 'worker job')} that ended.")
             for job in ended:
                 del last_seen[job]
                 # Before the old one goes, so that its name is not used again: Dask would cancel that job too.
-                cluster.worker_spec.update(cluster.new_worker_spec())
+                internals.add_job(cluster)
             await cluster.scale_down(ended)
         await grow(cluster, jobs)
 

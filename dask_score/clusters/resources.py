@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+
+from dask_score.clusters.internals import in_worker_task
 
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
@@ -14,20 +15,18 @@ _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _CORE_VARIABLES = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "PBS_NUM_PPN", "NSLOTS", "LSB_DJOB_NUMPROC")
 
 
-def in_worker_task() -> bool:
-    """Whether this thread is running a task of a `distributed` worker."""
-    return hasattr(getattr(sys.modules.get("distributed.utils"), "thread_state", None), "key")
-
-
 def granted_cores() -> int:
     if in_worker_task():
         return 1
-    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    limits = [_machine_cores()]
     for folder in _cgroup_folders("cpu"):
         quota = _numbers(folder / "cpu.max") or _numbers(folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us")
         if len(quota) == 2:
-            limits.append(max(1, quota[0] // quota[1]))
-    return min([*limits, *_variables(*_CORE_VARIABLES)[:1]])
+            allowed, period = quota
+            limits.append(max(1, allowed // period))
+    if from_batch_system := _first_variable(*_CORE_VARIABLES):
+        limits.append(from_batch_system)
+    return min(limits)
 
 
 def granted_memory() -> int:
@@ -36,9 +35,18 @@ def granted_memory() -> int:
     for folder in _cgroup_folders("memory"):
         for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
             limits += _numbers(folder / name)
-    cores = [*_variables("SLURM_CPUS_ON_NODE", "SLURM_CPUS_PER_TASK"), 1][0]
-    mebibytes = _variables("SLURM_MEM_PER_NODE") or [each * cores for each in _variables("SLURM_MEM_PER_CPU")]
-    return min(limits + [size * 2**20 for size in mebibytes])
+    if mebibytes := _first_variable("SLURM_MEM_PER_NODE"):
+        limits.append(mebibytes * 2**20)
+    elif mebibytes := _first_variable("SLURM_MEM_PER_CPU"):
+        cores = _first_variable("SLURM_CPUS_ON_NODE", "SLURM_CPUS_PER_TASK") or 1
+        limits.append(cores * mebibytes * 2**20)
+    return min(limits)
+
+
+def _machine_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def _machine_memory() -> int:
@@ -49,8 +57,9 @@ def _machine_memory() -> int:
     return psutil.virtual_memory().total
 
 
-def _variables(*names: str) -> list[int]:
-    return _positive([os.environ.get(name, "") for name in names])
+def _first_variable(*names: str) -> int | None:
+    limits = _positive([os.environ.get(name, "") for name in names])
+    return limits[0] if limits else None
 
 
 def _numbers(*files: Path) -> list[int]:

@@ -6,7 +6,7 @@ import itertools
 import queue
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -19,10 +19,12 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from dask_score.clusters.resources import granted_cores, granted_memory
-from dask_score.errors import RunError
+from dask_score.errors import RunError, counted
 from dask_score.sources.fetching import LOOKAHEAD_BYTES, Lookahead
 
 _GRAPH_TASKS = 64  # for each thread, in one graph
+_UNLIMITED_WORKER_BYTES = 2**32  # what a worker that states no limit is taken to have
+_HEADCOUNT_SECONDS = 2.0  # between counts of a cluster's workers
 _thread = threading.local()
 
 
@@ -44,7 +46,8 @@ class _OneBlasThread:
     """Dask owns the cores. The limit is process-wide, so it holds until the last task in the process has ended."""
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
 
     def __enter__(self) -> None:
         with self._lock:
@@ -101,18 +104,33 @@ class Executor:
         raise NotImplementedError
 
 
+def _configured_threads() -> int | None:
+    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
+        return 1
+    threads: int | None = dask.config.get("num_workers", None)
+    return threads
+
+
+def _call_in_order(calls: Sequence[Callable[[], None]], pool: ThreadPoolExecutor) -> None:
+    """Dask starts independent tasks in descending order of their keys."""
+    graph = {f"block-{len(calls) - index:06d}": (call,) for index, call in enumerate(calls)}
+    dask.threaded.get(graph, list(graph), pool=pool)
+
+
 class Threads(Executor):
     shares_memory = True
 
     def __init__(self, workers: int | None = None, memory: int | None = None) -> None:
-        serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
         cores = granted_cores()
-        self.workers = min(workers or (1 if serial else dask.config.get("num_workers", None) or cores), cores)
-        self.memory, self.memory_is_stated = memory or _granted_memory() // self.workers, memory is not None
-        self.description = f"{self.workers} thread{'s' * (self.workers > 1)}"
+        self.workers = min(workers or _configured_threads() or cores, cores)
+        self.memory = memory or _granted_memory() // self.workers
+        self.memory_is_stated = memory is not None
+        self.description = counted(self.workers, "thread")
 
     def run(self, tasks: Iterable[Task]) -> None:
-        lock, cancelled, tasks = threading.Lock(), threading.Event(), iter(tasks)
+        tasks = iter(tasks)
+        lock = threading.Lock()
+        cancelled = threading.Event()
 
         def work(task: Task, *arguments: Any) -> None:
             _thread.cancelled = cancelled
@@ -135,14 +153,10 @@ class Threads(Executor):
                         lazy = [dask.delayed(partial(work, task), name="block")(*task.arguments) for task in wave]
                         dask.compute(*lazy, scheduler="threads", pool=pool)
                     elif len(wave) == 1:
-                        wave[0].deliver(wave[0].function(*wave[0].arguments))
+                        (task,) = wave
+                        task.deliver(task.function(*task.arguments))
                     else:
-                        # Dask starts independent tasks in descending order of their keys.
-                        graph = {
-                            f"block-{len(wave) - i:06d}": (partial(work, task, *task.arguments),)
-                            for i, task in enumerate(wave)
-                        }
-                        dask.threaded.get(graph, list(graph), pool=pool)
+                        _call_in_order([partial(work, task, *task.arguments) for task in wave], pool)
             finally:
                 cancelled.set()
 
@@ -151,20 +165,25 @@ class Distributed(Executor):
     shares_memory = False
 
     def __init__(self, client: Any, memory: int | None = None, patience: float = 600.0) -> None:
-        self.client, self.patience = client, patience
+        self.client = client
+        self.patience = patience
         workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
         self.workers = max(1, sum(worker["nthreads"] for worker in workers))
         threads = max((worker["nthreads"] for worker in workers), default=1)
-        limits = [worker["memory_limit"] for worker in workers if worker["memory_limit"]] + [memory] * bool(memory)
-        self.memory, self.memory_is_stated = min(limits, default=2**32) // threads, memory is not None
-        self.description = f"{len(workers)} worker{'s' * (len(workers) != 1)}"
+        limits = [worker["memory_limit"] for worker in workers if worker["memory_limit"]]
+        if memory:
+            limits.append(memory)
+        self.memory = min(limits, default=_UNLIMITED_WORKER_BYTES) // threads
+        self.memory_is_stated = memory is not None
+        self.description = counted(len(workers), "worker")
 
     def run(self, tasks: Iterable[Task]) -> None:
         from distributed import KilledWorker
 
-        tasks, running = iter(tasks), dict[Any, Task]()
+        tasks = iter(tasks)
+        running: dict[Any, Task] = {}  # by their futures
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        checked = staffed = time.monotonic()
+        last_counted = last_staffed = time.monotonic()
         try:
             while True:
                 # Enough to keep every thread busy, and for an adaptive cluster to see that it should grow.
@@ -179,10 +198,13 @@ class Distributed(Executor):
                     for future, result in zip(done, self.client.gather(done), strict=True):
                         running.pop(future).deliver(result)
                         future.release()
-                if time.monotonic() - checked > 2:
-                    checked, threads = time.monotonic(), sum(self.client.nthreads().values())
-                    self.workers, staffed = max(threads, 1), checked if threads else staffed
-                    if checked - staffed > self.patience:
+                if time.monotonic() - last_counted > _HEADCOUNT_SECONDS:
+                    last_counted = time.monotonic()
+                    threads = sum(self.client.nthreads().values())
+                    self.workers = max(threads, 1)
+                    if threads:
+                        last_staffed = last_counted
+                    elif last_counted - last_staffed > self.patience:
                         raise RunError(
                             f"The cluster has had no workers for {self.patience:g} s. Finished parts are kept: "
                             "start workers and run the job again."
