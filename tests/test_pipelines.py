@@ -43,3 +43,10 @@ def test_the_study_at_a_small_size(tmp_path, name):
     assert pd.read_csv(tmp_path / "true_predictor.csv").found.all()
     assert set(pd.read_csv(tmp_path / "real_data.csv").n) == {job.rows if own else 361}
     assert "weibull: Seconds" in (tmp_path / "tables.md").read_text() and len(list(tmp_path.glob("*.png"))) == 2
+
+
+def test_selection_by_score_tests_and_by_lrts(tmp_path):
+    options = ["--samples", "3000", "--repetitions", "1", "--output", tmp_path]
+    subprocess.run([sys.executable, PIPELINES / "selection.py", *options], check=True)
+    table = pd.read_csv(tmp_path / "selection.csv")
+    assert list(table.family) == ["binomial", "gamma"] and table.same_model.all() and (table.true_lrt >= 3).all()
