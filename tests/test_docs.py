@@ -1,5 +1,6 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import inspect
 import os
 import re
 import subprocess
@@ -11,6 +12,7 @@ import pandas as pd
 import pytest
 
 import dask_score
+from dask_score.sklearn import ScoreSelector
 
 PROJECT = Path(__file__).parents[1]
 PAGES = [PROJECT / "README.md", *sorted(PROJECT.glob("docs/*.md"))]
@@ -26,6 +28,23 @@ def test_the_python_page(tmp_path, monkeypatch):
     for block in blocks("docs/python.md", "python"):
         exec(block, names)
     assert {"table", "folder", "pipeline"} <= set(names)
+
+
+def test_the_stepwise_page(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in blocks("docs/stepwise.md", "python"):
+        exec(block, names)
+    assert {"model", "selected"} <= set(names)
+
+
+@pytest.mark.parametrize("name", ["screen", "stepwise", "run", "read_results", "ScoreSelector"])
+def test_the_python_page_names_every_argument(name):
+    function = ScoreSelector if name == "ScoreSelector" else getattr(dask_score, name)
+    heading = {"ScoreSelector": "scikit-learn", "read_results": "run"}.get(name, name)
+    section = (PROJECT / "docs/python.md").read_text().partition(f"\n## {heading}")[2].partition("\n## ")[0]
+    for argument in inspect.signature(function).parameters:
+        assert re.search(rf"[`( ]{argument}[`=,]", section), argument
 
 
 def test_the_readme(tmp_path, monkeypatch):
