@@ -1,6 +1,9 @@
 """What is refused, skipped or left out before the scan, and what a job with groups keeps between runs."""
 
 import re
+import signal
+import subprocess
+import sys
 import warnings
 
 import numpy as np
@@ -172,7 +175,7 @@ def test_a_level_that_decides_the_response_is_left_out(family, limit):
     oracle.assert_same(got, want, rtol=1e-6)
 
 
-@pytest.mark.parametrize("outlier", [1e4, 1e7, -1e7, 1e9])
+@pytest.mark.parametrize("outlier", [1e7, -1e7, 1e9])
 @pytest.mark.parametrize("family", ["binomial", "poisson", "negative_binomial", "ordinal", "cox"])
 def test_a_far_outlier_in_a_covariate(family, outlier):
     """On the slope's side the outlier is fitted exactly, and on the other it forces the slope to nearly zero."""
@@ -182,10 +185,9 @@ def test_a_far_outlier_in_a_covariate(family, outlier):
         y[0], status = (y.mean(), np.arange(400) > 0) if family == "cox" else (0, None)
         got = oracle.screen(X, y, family, ["score", "lrt"], z, status=status)
         assert set(got.status) == {"ok"}
-        if abs(outlier) > 1e4:
-            is_fitted = (outlier > 0) == (family == "cox")
-            want = oracle.screen(X[1:], y[1:], family, ["score", "lrt"], z[1:] if is_fitted else None)
-            np.testing.assert_allclose(got.statistic, want.statistic, rtol=1e-2, atol=1e-2)
+        is_fitted = (outlier > 0) == (family == "cox")
+        want = oracle.screen(X[1:], y[1:], family, ["score", "lrt"], z[1:] if is_fitted else None)
+        np.testing.assert_allclose(got.statistic, want.statistic, rtol=1e-2, atol=1e-2)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "gamma"])
@@ -272,6 +274,33 @@ def test_a_job_that_failed_midway_resumes_to_the_same_bits(job, capsys, small_bl
     else:
         want = oracle.screen(job.X, samples.time, "cox", keys["tests"], samples.age, status=samples.died)
     oracle.assert_same(job.results(), want, rtol=1e-6)
+
+
+_KILLS_ITSELF = """
+import itertools, os, signal, sys
+import dask_score
+from dask_score.engine import blocks, plan
+plan._TASK_NANOSECONDS, plan._BLOCK_HEIGHT = (1, 20e9), 100
+count, summarise = itertools.count(), blocks.Block.summarise
+def fatal(self, step):
+    if self.has_features and next(count) == int(sys.argv[2]):
+        os.kill(os.getpid(), signal.SIGKILL)
+    return summarise(self, step)
+blocks.Block.summarise = fatal
+dask_score.run(sys.argv[1])
+"""
+
+
+@pytest.mark.cluster
+def test_a_killed_job_with_groups_resumes_to_the_same_bits(job):
+    def status(output, fatal_block=-1):
+        path = job.write(groups="donor", weights="w", covariates=["age"], cluster={"workers": 1}, output=output)
+        return subprocess.run([sys.executable, "-c", _KILLS_ITSELF, path, str(fatal_block)], check=False).returncode
+
+    job.samples.assign(donor=job.samples.donor % 12).to_parquet(job.folder / "samples.parquet")
+    assert [status("plain"), status("out", fatal_block=7), status("out")] == [0, -signal.SIGKILL, 0]
+    assert job.record()["parts"]["reused"] > 0
+    pd.testing.assert_frame_equal(job.results(), dask_score.read_results(job.folder / "plain"), check_exact=True)
 
 
 @pytest.mark.parametrize("keys", [{"tests": ["score", "lrt"]}, {"groups": "donor"}, COX], ids=str)

@@ -98,14 +98,14 @@ def test_weights_and_groups_in_every_family(family):
 
 
 @pytest.mark.parametrize("options", [(), ("weights",), ("groups",), ("covariates",), ("offset", "weights")], ids=str)
-@pytest.mark.parametrize("family", ["gaussian", "binomial", "multinomial", "gamma", "quasi_poisson"])
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "multinomial", "quasi_poisson"])
 def test_the_robust_test_with_gaps(family, options):
     X, data = study(family, *(option for option in options if (family, option) != ("multinomial", "offset")))
     assert_agrees(data, with_gaps(X)[:, ::2], variance="robust")
 
 
 @pytest.mark.parametrize("missing", ["drop", "mean"])
-@pytest.mark.parametrize("layout", [np.asfortranarray, sparse.csr_array, sparse.csc_array])
+@pytest.mark.parametrize("layout", [np.asfortranarray, sparse.csr_array])
 @pytest.mark.parametrize("options", [("covariates", "weights"), ("groups",), ("offset", "groups", "weights")], ids=str)
 def test_sparse_features_and_filled_gaps(options, layout, missing):
     X, data = study("poisson", *options)

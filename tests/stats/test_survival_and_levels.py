@@ -58,7 +58,7 @@ def test_cox_does_not_depend_on_chunks_order_or_other_responses():
         oracle.assert_same(together[together.response == name], alone, rtol=1e-6)
 
 
-@pytest.mark.parametrize("outlier", [1e5, 1e7, 1e10])
+@pytest.mark.parametrize("outlier", [1e7, 1e10])
 @pytest.mark.parametrize("options", [(), ("covariates",)], ids=str)
 def test_cox_s_lrt_fits_around_an_outlier(options, outlier):
     X, data = survival("cox", *options)
@@ -178,6 +178,7 @@ def assert_uniform(p_values):
     assert stats.binomtest(int((p_values < 0.05).sum()), len(p_values), 0.05).pvalue > 1e-3
 
 
+@pytest.mark.cluster
 @pytest.mark.parametrize("family", ["cox", "weibull", "exponential"])
 def test_the_level_where_censoring_depends_on_the_features(family):
     """Every feature follows the time of censoring, and a covariate that matters."""

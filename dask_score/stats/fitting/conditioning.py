@@ -72,7 +72,8 @@ def _with_hazard(model: Model) -> Program[Model]:
 def refitted(model: Model) -> Program[Model | None]:
     """The model at a finite fit, with a design of its own; or None if there is no such fit."""
     for attempt in range(_TRIES):
-        found = yield from summary_of(_WeightedCovariates((yield from _with_hazard(model))))
+        weighted = yield from _with_hazard(model)
+        found = yield from summary_of(_WeightedCovariates(weighted))
         try:
             whitening = np.linalg.inv(np.linalg.cholesky(found.covariance))
             owner = f"{model.key} {model.design.owner} {attempt}"
@@ -81,8 +82,9 @@ def refitted(model: Model) -> Program[Model | None]:
         except np.linalg.LinAlgError:
             return None
         start = np.concatenate([*rows, model.parameters[model.layout.shapes]])
-        if model.family.has_risk_sets:  # its intercept cancels out, and a large one would overflow the sums of e^η
-            start[model.layout.intercepts] = model.parameters[model.layout.intercepts]
+        if weighted.baseline_hazard is not None:
+            # Cox's intercept cancels against the hazard. This one makes the hazard end at 1, far from any overflow.
+            start[model.layout.intercepts] += np.log(weighted.baseline_hazard.max())
         model = replace(model, samples=replace(model.samples, design=design), parameters=start)
         fit = yield from maximise(NullLikelihood(model), Search.at(start[None]), NULL_TOLERANCE)
         model = replace(model, parameters=fit.parameters[0])
