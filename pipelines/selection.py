@@ -94,7 +94,7 @@ def compare(family: str, n: int, rng: np.random.Generator) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--samples", type=int, nargs="+", default=[200, 2000, 20_000])
-    parser.add_argument("--repetitions", type=int, default=40)
+    parser.add_argument("--repetitions", type=int, default=80)
     parser.add_argument("--output", type=Path, default=Path("results/selection"))
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)

@@ -188,6 +188,20 @@ def test_a_level_without_events_does_not_end_the_search(slope):
     np.testing.assert_allclose([got.estimate, got.std_error], [fit.params[:2], fit.bse[:2]], rtol=1e-4)
 
 
+@pytest.mark.parametrize("family", ["binomial", "poisson", "negative_binomial", "cox", "weibull"])
+def test_a_member_with_a_level_without_events_is_tested_given_the_others(family):
+    (X, eta), rng = tangled(), np.random.default_rng(8)
+    X = X[["a", "b", "d"]].assign(site=rng.choice(["x", "y", "z"], 600))
+    y, can_happen = draw_response(family, 0.7 * eta, rng), (X.site != "z").to_numpy()
+    options = {"status": can_happen} if family in ("cox", "weibull") else {}
+    y = y if options else y * can_happen
+    model = stepwise(X, y, family, alpha=ALPHA, categorical=True, **options).set_index("feature")
+    assert len(model) == 4
+    for name in X:
+        want = screen_given(X, y, family, [name], [other for other in X if other != name], **options)
+        assert model.statistic[name] == pytest.approx(want.statistic[0], rel=1e-4), name
+
+
 def test_a_feature_of_too_many_levels_is_passed_over(monkeypatch):
     monkeypatch.setattr(driver, "MOST_LEVELS", 5)
     X, eta = tangled()

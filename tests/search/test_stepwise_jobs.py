@@ -141,3 +141,25 @@ def test_on_worker_processes(job, is_held):
     check_model(job)
     check_model(job, in_memory)
     assert pd.read_csv(job.output / "selected.csv").fitted_estimate.notna().all()
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "csv"])
+def test_a_filtered_table_with_categorical_features_and_a_response_for_each_level(tmp_path, suffix, is_held):
+    (X, eta), rng = tangled(ROWS), np.random.default_rng(2)
+    X = X.assign(shop=rng.choice(["x", "y", "z", None], ROWS))
+    table = X.assign(kind=np.digitize(eta + 2 * (X.shop == "x") + rng.logistic(size=ROWS), [-1, 1]))
+    table["split"] = np.where((np.arange(ROWS) < 300) | (np.arange(ROWS) % 10 == 0), "test", "train")
+    table.to_parquet(tmp_path / "table.parquet", row_group_size=300)
+    table.to_csv(tmp_path / "table.csv", index=False)
+    path = tmp_path / f"table.{suffix}"
+    job = {"features": {"path": path, "categorical": True}, "samples": {"path": path, "where": {"split": "train"}}}
+    job |= {"responses": {"kind": {"family": "binomial", "each_level": True}}, "output": tmp_path / "out"}
+    own = table[table.split == "train"].drop(columns="split")
+    want = stepwise(own, "kind", each_level=True, categorical=True)
+    assert "shop" in set(want.feature) and want.response.nunique() >= 2
+    for _ in range(2):  # the second time from its parts
+        folder = dask_score.run(job | {"stepwise": True, "select": {"details": True}, "report": False})
+        pd.testing.assert_frame_equal(pd.read_csv(folder / "model.csv"), want, check_dtype=False, rtol=1e-6)
+    selected = pd.read_csv(folder / "selected.csv").query("feature != 'shop'")
+    for row in selected.itertuples():
+        assert row.mean_event == pytest.approx(own[row.feature][own.kind == int(row.response[-1])].mean())

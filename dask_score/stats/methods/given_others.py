@@ -75,6 +75,8 @@ def _test(model: NullModel, column: str) -> Program[GivenOthers]:
     # The start is the peak, within the subspace, of the quadratic about the full fit.
     pull = model.inverse_information @ tested
     start = model.parameters - pull @ np.linalg.lstsq(tested.T @ pull, tested.T @ model.parameters)[0]
+    if model.unbounded:  # about a limit there is no such quadratic
+        start[:] = 0.0
     start[model.layout.shapes] = model.parameters[model.layout.shapes]
     fit = yield from maximise(_Restricted(model, null), Search.at((start @ null)[None]), NULL_TOLERANCE)
     if fit.ending[0] == Ending.FAILED:
