@@ -120,7 +120,7 @@ class ScoreSelector(SelectorMixin, BaseEstimator):
         by_column = found.table.set_index("feature_index").reindex(range(self.n_features_in_))
         self.scores_ = by_column["statistic"].abs().to_numpy()
         self.pvalues_ = by_column["p_value"].to_numpy()
-        vars(self).pop("model_", None)  # of an earlier fit
+        self.__dict__.pop("model_", None)  # of an earlier fit
         if found.model is not None:
             self.model_ = self._with_names(found.model)
         kept = found.table[found.table["selected"]] if found.model is None else found.model
