@@ -100,7 +100,9 @@ class Pipeline:
         planner = self.data.planner(prepared.study, executor, self.checkpoints.resumable, shards)
         is_stored = setup is not None
         setup = setup or self.checkpoints.agree(_SETUP, Setup(prepared, planner.plan().grid))
-        self.prepared = replace(setup.prepared, study=replace(setup.prepared.study, code=inputs.features.missing_code))
+        features = inputs.features
+        study = replace(setup.prepared.study, code=features.missing_code, is_sparse=features.cell_bytes < 1)
+        self.prepared = replace(setup.prepared, study=study)
         self.plan = planner.plan(setup.grid if is_stored or self.checkpoints.resumable else None)
         if self.search_rules is not None:
             held = 2 * min(room_to_hold(executor), held_bytes(inputs.features, inputs.features.shape[1]))

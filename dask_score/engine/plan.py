@@ -106,7 +106,9 @@ class Planner:
         return int(self.rows * (width * self.features.cell_bytes * 1.05 + self.cost.held_sample_bytes))
 
     def _can_hold(self, grid: Grid) -> bool:
-        if not self.cost.iterates or (self.features.in_memory and self.executor.shares_memory):
+        # Reading again costs little beside a refit's own arithmetic, unless it means fetching again.
+        worth_it = self.cost.iterates or (self.cost.may_iterate and self.features.is_remote)
+        if not worth_it or (self.features.in_memory and self.executor.shares_memory):
             return False
         room = self.budget - self._task_bytes(*grid.block_shape)
         if not self.executor.memory_is_stated:

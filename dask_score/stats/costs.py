@@ -32,6 +32,7 @@ class Cost:
     summary_rows: int  # a summary is as large as so many samples of its strip
     nanoseconds: float  # roughly, for each cell
     iterates: bool
+    may_iterate: bool  # as it will, if a feature has gaps
     series: int
 
 
@@ -46,7 +47,7 @@ def held_floats(model: NullModel) -> int:
 def passing_floats(model: NullModel) -> int:
     """What it takes for a moment to work out a sample's derivatives, and its scores for the null model."""
     slots = batch_slots(model.predictors, model.layout.shape_count)
-    return 3 * model.design.width + slots.end + 2 * model.predictors * model.layout.null_size
+    return 4 * model.design.width + slots.end + 2 * model.predictors * model.layout.null_size
 
 
 def _model_floats(model: NullModel) -> int:
@@ -88,5 +89,6 @@ def cost_of(study: Study, samples: int, has_levels: bool) -> Cost:
         summary_rows=sum(model.predictors * model.samples.group_codes for model in study.grouped_models),
         nanoseconds=nanoseconds,
         iterates=study.iterates,
+        may_iterate=any(refits_by_passes(model) and not model.family.least_squares for model in models),
         series=len(study.series),
     )

@@ -68,6 +68,7 @@ class Study:
     models: tuple[NullModel, ...]  # each response in its own family
     missing: str  # drop, mean or error
     code: float  # the value that means missing, or NaN
+    is_sparse: bool = False  # so few values are stored that a pass over them alone is the cheapest
 
     @cached_property
     def multipliers(self) -> Multipliers:
@@ -142,7 +143,7 @@ class Study:
 
         found, scored = FirstPass({}, {}), self.multipliers.models
         if numbers.any():
-            features = Features(self.multipliers, summaries[ScanStep], self.code, fills)
+            features = Features(self.multipliers, summaries[ScanStep], self.code, fills, self.is_sparse)
             shared = (against_shared_null(model, features, summaries.get(model.key)) for model in scored)
             scores = yield from together([with_own_null_models(score, features) for score in shared])
             for model in self.multipliers.by_level:

@@ -11,7 +11,7 @@ from dask_score.engine.preparation.coding import Coding
 from dask_score.engine.preparation.passes import SamplePasses, SampleProgram
 from dask_score.engine.preparation.profiles import MOST_LEVELS, Column
 from dask_score.errors import InputError, as_yaml, listing
-from dask_score.stats.model.design import Covariate, Design, DesignFit, Mask, fit_design
+from dask_score.stats.model.design import Covariate, Design, DesignFit, Mask, fit_design, written_width
 
 
 def candidates_of(column: Column, coding: Coding) -> list[Covariate]:
@@ -52,7 +52,9 @@ def design_program(
     mask: Mask, candidates: Sequence[Covariate], owner: str = "", has_references: bool = False
 ) -> SampleProgram[DesignFit]:
     columns = [*(covariate.column for covariate in candidates), *mask.columns]
-    return SampleProgram(partial(fit_design, mask, candidates, owner, has_references), columns, len(candidates))
+    return SampleProgram(
+        partial(fit_design, mask, candidates, owner, has_references), columns, written_width(candidates)
+    )
 
 
 def fit_designs(

@@ -15,6 +15,7 @@ from dask_score.engine.preparation.coding import Coding
 from dask_score.errors import InputError
 from dask_score.sources.base import SampleSource
 from dask_score.sources.lazy import built
+from dask_score.stats.model.design import written_width
 from dask_score.stats.model.model import Model
 from dask_score.stats.steps import Program
 
@@ -35,7 +36,10 @@ class SampleProgram(Generic[T]):
 
     @classmethod
     def of(cls, model: Model, start: Callable[[], Program[T]]) -> SampleProgram[T]:
-        return cls(start, model.columns, model.design.width, model.samples.group_codes)
+        design, samples = model.design, model.samples
+        needs_indicators = samples.robust or samples.group is not None or design.factor is None
+        width = design.width if needs_indicators else written_width(design.covariates)
+        return cls(start, model.columns, width, samples.group_codes)
 
 
 def attempt(start: Callable[[], Program[T]]) -> Program[T | str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_score.stats.fitting import null_series
 from dask_score.stats.fitting.curvature import Curvature
 from dask_score.stats.fitting.panels import panels
 from dask_score.stats.kernels.batches import batch_slots
@@ -19,10 +21,14 @@ from dask_score.stats.kernels.likelihood_sums import (
     accumulate,
     evaluate_rows,
 )
+from dask_score.stats.kernels.workspace import CENTRE, INVERSE_SCALE
 from dask_score.stats.model.model import Model
 from dask_score.stats.model.parameters import ParameterLayout
 from dask_score.stats.steps import Band, Collector, SampleStep, Step, marks
 from dask_score.stats.tiles import TileValues, code_as, is_sparse, within
+
+_GATHERED_CELLS = 2**16  # at once, of the samples at which a sparse tile stores values
+_MOST_STORED = 0.1  # of a feature's values; beyond that share, gathering them costs more than a dense pass
 
 
 @cache
@@ -59,6 +65,20 @@ class _SampleArrays(NamedTuple):
         return cls(statistics, none, none, np.empty(0), baseline)
 
 
+class _SampleTable:
+    """The same sample by sample, so that gathering a sample reads few cache lines."""
+
+    def __init__(self, samples: _SampleArrays) -> None:
+        pieces = [array.reshape(-1, len(samples.baseline)) for array in samples]
+        self._edges = np.cumsum([len(piece) for piece in pieces])[:-1]
+        self._table = np.vstack(pieces).T.copy()
+        self.width = self._table.shape[1]
+
+    def take(self, rows: np.ndarray) -> _SampleArrays:
+        statistics, covariates, offsets, weights, baseline = np.split(self._table.take(rows, 0).T.copy(), self._edges)
+        return _SampleArrays(statistics, covariates, offsets, weights.ravel(), baseline.ravel())
+
+
 class _Totals:
     """The arrays that the kernel adds to, and the arguments that do not change from call to call."""
 
@@ -84,6 +104,14 @@ class _Totals:
         features = self.scaling[part], self.code, self.parameters[part]
         family = self.model.callback, int(self.expected)
         accumulate(values, runs, copies, *features, *samples, *family, *(array[part] for array in self.out))
+
+    def of_some(self, features: np.ndarray) -> _Totals:
+        """New totals, for `add_sums` to take in."""
+        return _Totals(self.model, self.parameters[features], self.scaling[features], self.code, self.expected)
+
+    def add_sums(self, features: np.ndarray, sums: Sequence[np.ndarray]) -> None:
+        for total, own in zip(self.out, sums, strict=True):
+            total[features] += own
 
     def add_pooled(self, part: slice, means: np.ndarray, counts: np.ndarray) -> None:
         """Add, for each feature, `counts` samples at which it is zero, and whose statistics have these means."""
@@ -171,12 +199,17 @@ class LikelihoodStep(Step[Curvature]):
         return 10 + 20 * model.layout.shape_count + model.layout.testing(1).size ** 2 / 2
 
 
+def _columns_of(sparse: Any, columns: np.ndarray) -> Any:
+    return (sparse if len(columns) == sparse.shape[1] else sparse[:, columns]).tocsc()
+
+
 class _LikelihoodCollector(Collector[Curvature]):
     def __init__(self, step: LikelihoodStep) -> None:
         self.step = step
         self.totals = _Totals(step.model, step.parameters, step.scaling, step.code, step.expected)
 
     def begin(self, band: Band) -> None:
+        self.band = band
         self.samples = _SampleArrays(*self.step.model.kernel_arguments(band), self.step.model.baseline(band))
 
     def summary(self) -> Curvature:
@@ -188,22 +221,58 @@ class _LikelihoodCollector(Collector[Curvature]):
             return
         columns = self.step.active[own.start : own.stop] - offset
         self.totals.code = code_as(values.dtype, self.step.code)
-        if is_sparse(values) and self.step.model.has_sufficient_means and self.step.code != 0:
-            self._add_sparse(values.tocsc()[:, columns], slice(own.start, own.stop))
+        model, part = self.step.model, slice(own.start, own.stop)
+        if not is_sparse(values) or self.step.code == 0:
+            self._add_dense(self.totals, values, columns, own.start)
+        elif model.has_sufficient_means:
+            self._add_with_pooled_zeros(_columns_of(values, columns), part)
+        elif null_series.applies(model):
+            self._add_with_series(_columns_of(values, columns), part)
         else:
-            self._add_dense(values, columns, own.start)
+            self._add_dense(self.totals, values, columns, own.start)
 
-    def _add_dense(self, values: TileValues, columns: np.ndarray, first: int) -> None:
+    def _add_dense(self, totals: _Totals, values: TileValues, columns: np.ndarray, first: int) -> None:
         for panel in panels(values, columns, first):
             runs = _runs(np.arange(len(panel.values)) * panel.stride, panel.first_row, panel.values.shape[1])
-            self.totals.add(panel.features, panel.flat, runs, self.samples)
+            totals.add(panel.features, panel.flat, runs, self.samples)
 
-    def _add_sparse(self, matrix: Any, part: slice) -> None:
+    def _add_stored(self, matrix: Any, features: np.ndarray, less_zeros: bool = False) -> None:
+        """The stored values of these active features, one by one; and if asked, less zeros in their places."""
+        table = self.band.share(("by sample", id(self)), lambda: _SampleTable(self.samples))
+        found, at_once = self.totals.of_some(features), _GATHERED_CELLS // table.width
+        edges = np.searchsorted(matrix.indptr, np.arange(0, matrix.nnz, at_once), side="right") - 1
+        for first, stop in itertools.pairwise(np.unique([*edges, matrix.shape[1]])):
+            pointers = matrix.indptr[first : stop + 1]
+            cells, starts = slice(pointers[0], pointers[-1]), pointers[:-1] - pointers[0]
+            samples, runs = table.take(matrix.indices[cells]), _runs(starts, starts, np.diff(pointers))
+            found.add(slice(first, stop), matrix.data[cells].astype(float), runs, samples)
+            if less_zeros:
+                found.add(slice(first, stop), np.zeros(len(samples.baseline)), runs, samples, np.full(len(runs), -1.0))
+        self.totals.add_sums(features, found.out)
+
+    def _add_with_series(self, matrix: Any, part: slice) -> None:
+        """A series gives each feature's sums as if it were zero throughout, and its stored values correct them."""
+        step, layout, features = self.step, self.step.model.layout.testing(1), np.arange(part.start, part.stop)
+        key = "null series", step.model.key, step.model.design.key
+        series = self.band.remember(key, lambda: null_series.NullSeries.of(step.model, self.band))
+        zero = -step.scaling[part, CENTRE] * step.scaling[part, INVERSE_SCALE]
+        moved = step.parameters[part, layout.null] - step.model.parameters
+        moved[:, 0] += step.parameters[part, layout.slope] * zero
+        near = series.reaches(moved) & (np.diff(matrix.indptr) < _MOST_STORED * matrix.shape[0])
+
+        found = series.curvature(moved[near], zero[near])
+        flat = found.matrix.reshape(-1, layout.size**2)
+        self.totals.add_sums(features[near], (found.gain, found.gradient, flat, found.quartic))
+        self._add_stored(matrix if near.all() else matrix[:, near], features[near], less_zeros=True)
+        if not near.all():
+            far = self.totals.of_some(features[~near])
+            self._add_dense(far, matrix, np.flatnonzero(~near), 0)
+            self.totals.add_sums(features[~near], far.out)
+
+    def _add_with_pooled_zeros(self, matrix: Any, part: slice) -> None:
         """The stored values one by one, and each feature's zeros as one pooled sample."""
-        statistics, baseline = self.samples.statistics, self.samples.baseline
-        starts, rows = matrix.indptr[:-1], matrix.indices
-        stored = _SampleArrays.alike(statistics.take(rows, axis=1), baseline[rows])
-        self.totals.add(part, matrix.data.astype(float), _runs(starts, starts, np.diff(matrix.indptr)), stored)
+        statistics, baseline, rows = self.samples.statistics, self.samples.baseline, matrix.indices
+        self._add_stored(matrix, np.arange(part.start, part.stop))
 
         used = ~np.isnan(baseline)
         vectors = np.vstack([used, statistics * used])

@@ -17,6 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_score.stats.fitting.curvature import Curvature
+from dask_score.stats.fitting.newton import last_decrement
 from dask_score.stats.fitting.panels import panels
 from dask_score.stats.fitting.points import Strip
 from dask_score.stats.kernels import near_sums
@@ -28,8 +29,7 @@ from dask_score.stats.tiles import TileValues, code_as, within
 FEWEST_SAMPLES = 5000  # with fewer, hardly any fit is near enough
 _FEWEST_COVARIATES = 3  # with fewer, a full pass is as cheap
 _MOST_DRIFT = 0.2  # ε
-_GAIN_ERROR = 1e-7
-_LAST_DECREMENT = 1e-3  # the solver takes a further pass after any larger one
+_GAIN_ERROR = 1e-6  # relative, for a gain above 1
 
 
 def applies(model: NullModel) -> bool:
@@ -110,7 +110,7 @@ class NearNull:
 
     def __init__(self, model: NullModel, information: np.ndarray, cross: np.ndarray, tolerance: float) -> None:
         self.model, self.information = model, information
-        self.error = tolerance / 10  # of the slope's information: less than the solver leaves in it
+        self.tolerance = tolerance  # the solver's
         self.regression = direction(information, cross).step
         # By Weyl's inequality, a feature's gaps lower an eigenvalue by at most the norm of what they take away.
         lost = np.linalg.norm(information - model.information, axis=(1, 2))
@@ -133,10 +133,10 @@ class NearNull:
         drift = totals[near_sums.DRIFT] / self.least_eigenvalue[rows]
         explained = direction(information, cross).gains.sum(axis=1)
         decrement = direction(information, null_gradient).gains.sum(axis=1)
-        gain_is_exact = (drift * decrement <= _GAIN_ERROR * (1 + np.abs(gain))) | (
-            decrement > _LAST_DECREMENT * (1 + gain)
-        )
-        self.is_near[rows] = (drift <= _MOST_DRIFT) & (drift * explained <= self.error * own) & gain_is_exact
+        may_be_last = decrement < last_decrement(self.tolerance, gain)
+        spoils_gain = may_be_last & (drift * decrement > _GAIN_ERROR * (1 + np.abs(gain)))
+        spoils_information = drift * explained > own * self.tolerance / 10  # the solver leaves about its tolerance
+        self.is_near[rows] = (drift <= _MOST_DRIFT) & ~spoils_gain & ~spoils_information
 
         # Back from x̃ to x = x̃ + regression·z.
         layout = self.model.layout.testing(1)

@@ -102,7 +102,7 @@ class Search:
         movement = np.maximum(reach, _largest(step[:, :first_slope]))
 
         at_peak = (_largest(newton.pivots < 0) == 0) & (room >= 1)
-        small = tolerance * (1 + 1e-3 * np.abs(found.gain)) if slopes else tolerance
+        small = last_decrement(tolerance, found.gain) if slopes else tolerance
         converged = at_peak & ~flat & (movement < tolerance) & (decrement < small)
         # Flatness may be rounding, which new coordinates cure, so it has to show twice.
         plateau = ~converged & at_peak & (decrement < _PLATEAU) & (~flat | self.was_flat[rows])
@@ -129,6 +129,11 @@ class Search:
             length = np.fmin(length, allowed / _slope_size(step, slopes))
         self.length[rows] = length
         return rows[~(converged | plateau)]
+
+
+def last_decrement(tolerance: float, gain: np.ndarray) -> np.ndarray:
+    """A fit with slopes takes a further pass while its Newton decrement is above this."""
+    return tolerance * (1 + 1e-3 * np.abs(gain))
 
 
 def maximise(objective: Objective, search: Search, tolerance: float, ceiling: np.ndarray | None = None) -> Program[Fit]:

@@ -42,7 +42,7 @@ class NullLikelihood(_OfModel):
     """The null model, by passes over the samples."""
 
     def evaluate(self, rows: np.ndarray, parameters: np.ndarray, expected: bool = False) -> Program[Curvature]:
-        if not self.model.family.has_risk_sets:
+        if not self.model.family.has_risk_sets and self.model.design.factor is None:
             return (yield from summary_of(NullStep(self.model, parameters, expected)))
         found = yield from curvatures_at(self.model, Strip(), [Point(own) for own in parameters], expected)
         return Curvature.join([dense(own) for own in found])
@@ -82,7 +82,7 @@ class FeatureLikelihood(_OfModel):
         """With all parameters, the slopes too. Features near the null model take the cheaper pass."""
         if self.near is None or not (near := self.near.is_near[rows]).any():
             return (yield from self._by_full_pass(rows, parameters, expected))
-        found, own = Curvature.zeros(*parameters.shape, slopes=1), rows[near]
+        found, own = Curvature.zeros(len(rows), parameters.shape[1], slopes=1), rows[near]
         passes = [self.near.curvature(self.strip, own, self.columns[own], parameters[near], self.scaling[own])]
         if not near.all():
             passes.append(self._by_full_pass(rows[~near], parameters[~near], expected))

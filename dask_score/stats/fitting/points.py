@@ -154,18 +154,20 @@ class CurvatureStep(PointStep):
 
     def add(self, totals: Totals, at: PointAtBand) -> None:
         found, columns = at.derivatives(self.expected), at.columns
-        crosses = [found.cross(a) for a in range(at.model.predictors)]
         gain = 0.0
         if not self.model.family.has_risk_sets:
             baseline = at.band.share(("baseline", id(self.model)), lambda: self.model.baseline(at.band))
             gain = float((found.log_likelihood - baseline)[columns.used].sum())
+        cross = np.zeros((0, at.model.predictors, at.model.layout.null_size))
+        if at.point.tested.count:
+            cross = np.stack([columns.sums(found.cross(a)) for a in range(at.model.predictors)], axis=1)
         totals.add(
             gain=np.array([gain]),
             null_gradient=found.null_gradient(),
-            null_matrix=found.null_information(crosses),
+            null_matrix=found.null_information(),
             gradient=columns.sums(found.residuals),
             own=columns.sums(found.weights, power=2),
-            cross=np.stack([columns.sums(cross) for cross in crosses], axis=1),
+            cross=cross,
             quartic=columns.sums(np.abs(found.own_weights), power=4),
         )
 

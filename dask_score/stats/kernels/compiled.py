@@ -163,7 +163,26 @@ def float_of(_: Any, bits: Any) -> Any:
 
 @intrinsic
 def lowest_set_bit(_: Any, bits: Any) -> Any:
-    return numba.int64(numba.int64), lambda _c, builder, _s, given: builder.cttz(given[0], cgutils.true_bit)
+    return numba.int64(numba.int64), lambda _c, builder, _s, given: builder.cttz(given[0], cgutils.false_bit)
+
+
+@intrinsic
+def set_bits(_: Any, bits: Any) -> Any:
+    return numba.int64(numba.int64), lambda _c, builder, _s, given: builder.ctpop(given[0])
+
+
+@intrinsic
+def prefetch(_: Any, pointer: Any) -> Any:
+    """Start to bring the cache line at this pointer, which may be invalid, into the second-level cache."""
+
+    def generate(context: Any, builder: Any, _s: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for_reading, second_level, of_data = map(cgutils.int32_t, (0, 2, 1))
+        builder.call(function, [builder.bitcast(arguments[0], cgutils.voidptr_t), for_reading, second_level, of_data])
+        return context.get_dummy_value()
+
+    return numba.void(pointer), generate
 
 
 @intrinsic

@@ -6,9 +6,7 @@ import numpy as np
 
 from dask_score.stats.kernels.compiled import ahead, at, kernel, lowest_set_bit, use_widest_vectors
 from dask_score.stats.kernels.moment_sums import is_usable
-from dask_score.stats.kernels.vectors import LINE, add_scaled_line
-
-_WORD = 64
+from dask_score.stats.kernels.vectors import LINE, WORD, add_scaled_line
 
 
 @kernel("outer", "inner")
@@ -17,9 +15,9 @@ def find_gaps(values: np.ndarray, code: float, outer: np.ndarray, inner: np.ndar
     use_widest_vectors()
     found = 0
     for line in range(values.shape[0]):
-        for start in range(0, values.shape[1], _WORD):
+        for start in range(0, values.shape[1], WORD):
             source, bits = ahead(at(values, line), start), 0
-            for j in range(min(_WORD, values.shape[1] - start)):
+            for j in range(min(WORD, values.shape[1] - start)):
                 bits |= np.int64(not is_usable(np.float64(source[j]), code)) << j
             while bits:
                 outer[found], inner[found] = line, start + lowest_set_bit(bits)

@@ -6,11 +6,16 @@ adds nothing, and marks its column in `has_gap`. `code` is as for the sums of th
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
-from dask_score.stats.kernels.compiled import ahead, at, kernel, use_widest_vectors
-from dask_score.stats.kernels.moment_sums import is_usable
+from dask_score.stats.kernels.compiled import ahead, at, kernel, prefetch, use_widest_vectors
+from dask_score.stats.kernels.moment_sums import code_to_screen, is_usable
+from dask_score.stats.tiles import is_by_rows
 
+_ROWS_AHEAD = 3
+_CACHED_SUMS = 2**20  # so many stay in cache, whatever the order of the samples
 _COLUMNS = 8  # of a tile in column order: one cache line of each group's sums
 
 
@@ -42,8 +47,10 @@ def add_by_rows(
     """For values in C order. Taking the samples in `order` keeps a group's sums in cache."""
     use_widest_vectors()
     centre = at(shift, 0)
-    for i in order:
-        factor = multiplier[i]
+    for place, i in enumerate(order):
+        factor, later = multiplier[i], at(values, order[min(place + _ROWS_AHEAD, len(order) - 1)])
+        for j in range(0, values.shape[1], 64 // values.itemsize):
+            prefetch(ahead(later, j))
         if factor == 0.0:
             continue
         source, target = at(values, i), at(out, groups[i])
@@ -102,3 +109,28 @@ def sum_within(groups: np.ndarray, count: int, vectors: np.ndarray) -> np.ndarra
     out = np.zeros((count, len(vectors)))
     add_vectors(groups, np.ascontiguousarray(vectors, dtype=float), out)
     return out
+
+
+class Grouping:
+    """The groups of a band's samples."""
+
+    def __init__(self, groups: np.ndarray, count: int) -> None:
+        self.groups, self.count = groups, count
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        order = np.empty(len(self.groups), dtype=np.int64)
+        order_by_group(self.groups, self.count, order)
+        return order
+
+    def add_tile(
+        self, out: np.ndarray, values: np.ndarray, shift: np.ndarray, code: float, multiplier: np.ndarray
+    ) -> np.ndarray:
+        """Add a `numeric` tile to `out`, which is groups × features. Returns which features have gaps."""
+        has_gap, screen = np.zeros(len(shift), dtype=bool), code_to_screen(values.dtype, code)
+        if is_by_rows(values):
+            order = self._order if out.size > _CACHED_SUMS else np.arange(len(values))
+            add_by_rows(values, shift, screen, self.groups, multiplier, order, out, has_gap)
+        else:
+            add_by_columns(values.T, shift, screen, self.groups, multiplier, out, has_gap)
+        return has_gap

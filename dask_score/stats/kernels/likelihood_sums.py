@@ -10,7 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_score.stats.kernels.batches import BATCH, STRIDE, batch_slots, pair
-from dask_score.stats.kernels.compiled import ahead, at, call_rows, inline, kernel, on_stack, plus, use_widest_vectors
+from dask_score.stats.kernels.compiled import (
+    ahead,
+    at,
+    call_rows,
+    inline,
+    kernel,
+    on_stack,
+    plus,
+    prefetch,
+    use_widest_vectors,
+)
 from dask_score.stats.kernels.vectors import LANES, corner, transpose_square
 from dask_score.stats.kernels.workspace import (
     add_combination,
@@ -46,6 +56,9 @@ def transpose_into(values: np.ndarray, columns: np.ndarray, panel: np.ndarray) -
                 source, target = at(values, first + i), ahead(strip, i * STRIDE)
                 if chosen[width - 1] - chosen[0] < width:
                     source = ahead(source, chosen[0])
+                    later = ahead(at(values, first + i + LANES), chosen[0])
+                    for j in range(0, width, 64 // values.itemsize):
+                        prefetch(ahead(later, j))
                     for j in range(width):
                         target[j] = source[j]
                 else:

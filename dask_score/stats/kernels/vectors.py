@@ -29,6 +29,7 @@ def _registers() -> tuple[int, int, int]:
 LANES, PATCH_ROWS, PATCH_VECTORS = _registers()
 TWO_ROWS_WIDTH = 4 * LANES
 LINE = 8  # the floats of a cache line
+WORD = 64  # the bits of an integer
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _ZEROS = ir.Constant(_VECTOR, None)
 _index = cgutils.intp_t
@@ -62,14 +63,18 @@ def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), LANES), lanes))
 
 
+def _repeated(builder: Any, value: Any, count: int) -> Any:
+    first = builder.insert_element(ir.Constant(ir.VectorType(value.type, count), None), value, _index(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), count), None))
+
+
 def _emit_patch(builder: Any, matrices: list[_Matrix], depth: Any, rows: int, vectors: int) -> None:
     left, right, out = matrices
     sums = {(a, b): cgutils.alloca_once_value(builder, _ZEROS) for a in range(rows) for b in range(vectors)}
     with cgutils.for_range(builder, depth) as loop:
         values = [right.load(loop.index, b) for b in range(vectors)]
         for a in range(rows):
-            factor = builder.insert_element(_ZEROS, builder.load(left.cell(_index(a), loop.index)), _index(0))
-            factor = _shuffle(builder, factor, _ZEROS, [0] * LANES)
+            factor = _repeated(builder, builder.load(left.cell(_index(a), loop.index)), LANES)
             for b, value in enumerate(values):
                 term = builder.fmul(factor, value, flags=("contract",))
                 builder.store(builder.fadd(builder.load(sums[a, b]), term, flags=("contract",)), sums[a, b])
@@ -115,13 +120,24 @@ def add_scaled_line(_: Any, target: Any, factor: Any, source: Any) -> Any:
     def generate(context: Any, builder: Any, _s: Any, arguments: Any) -> Any:
         kind = ir.VectorType(ir.DoubleType(), LINE)
         total, term = (builder.bitcast(arguments[index], kind.as_pointer()) for index in (0, 2))
-        factors = builder.insert_element(ir.Constant(kind, None), arguments[1], _index(0))
-        factors = builder.shuffle_vector(factors, factors, ir.Constant(ir.VectorType(ir.IntType(32), LINE), None))
+        factors = _repeated(builder, arguments[1], LINE)
         product = builder.fmul(factors, builder.load(term, align=8), flags=("contract",))
         builder.store(builder.fadd(builder.load(total, align=8), product, flags=("contract",)), total, align=8)
         return context.get_dummy_value()
 
     return numba.void(target, numba.float64, source), generate
+
+
+@intrinsic
+def equal_bytes(_: Any, source: Any, value: Any) -> Any:
+    """A bit for each of the WORD bytes at this pointer, from the lowest on, which is set where it is `value`."""
+
+    def generate(context: Any, builder: Any, _s: Any, arguments: Any) -> Any:
+        kind = ir.VectorType(ir.IntType(8), WORD)
+        found = builder.load(builder.bitcast(arguments[0], kind.as_pointer()), align=1)
+        return builder.bitcast(builder.icmp_unsigned("==", found, _repeated(builder, arguments[1], WORD)), _index)
+
+    return numba.int64(source, numba.uint8), generate
 
 
 @intrinsic

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
 from dask_score.stats.kernels.batches import batch_slots, pair
 from dask_score.stats.model.parameters import ParameterLayout
+from dask_score.stats.model.regressors import Regressors
 
 
 @dataclass(frozen=True)
@@ -15,8 +17,13 @@ class SampleDerivatives:
     """The last axis of every array runs over a band's samples. Those that are left out have zeros."""
 
     layout: ParameterLayout
-    covariates: np.ndarray  # Z
+    regressors: Regressors
     slots: np.ndarray  # those of a batch, from ℓ on
+
+    @property
+    def covariates(self) -> np.ndarray:
+        """Z."""
+        return self.regressors.matrix()
 
     @property
     def log_likelihood(self) -> np.ndarray:
@@ -71,16 +78,18 @@ class SampleDerivatives:
         return self._by_regressors(weights, self.shape_cross)
 
     def null_gradient(self) -> np.ndarray:
-        by_predictor = np.column_stack([self.residuals.sum(axis=1), self.residuals @ self.covariates.T])
-        return np.concatenate([by_predictor.ravel(), self.shape_scores.sum(axis=1)])
+        return np.concatenate([self.regressors.sums(self.residuals).T.ravel(), self.shape_scores.sum(axis=1)])
 
-    def null_information(self, crosses: list[np.ndarray]) -> np.ndarray:
-        """Iₙₙ, from the `cross` of each predictor."""
+    def null_information(self) -> np.ndarray:
+        """Iₙₙ."""
         layout, shapes = self.layout, self.layout.shape_count
         information = np.zeros((layout.null_size, layout.null_size))
-        for a, cross in enumerate(crosses):
-            information[layout.of_predictor(a)] = np.vstack([cross.sum(axis=1), self.covariates @ cross.T])
+        for a, b in itertools.combinations_with_replacement(range(layout.predictors), 2):
+            first, second = layout.of_predictor(a), layout.of_predictor(b)
+            block = self.regressors.cross_products(self.weights[pair(a, b)])
+            information[first, second] = information[second, first] = block
         if shapes:
+            information[layout.coefficients, layout.shapes] = self.regressors.sums(self.shape_cross)
             own, with_next = np.split(self._second[1 + shapes :].sum(axis=1), [shapes])
             information[layout.shapes] = information[:, layout.shapes].T
             information[layout.shapes, layout.shapes] = np.diag(own) + np.diag(with_next, 1) + np.diag(with_next, -1)

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from dask_score.stats.model.comoments import CoMoments
+from dask_score.stats.model.regressors import Factor, FactoredColumns, FactoredRegressors, Regressors
 from dask_score.stats.steps import Band, Program, SampleStep, summary_of
 
 # A covariate of which the earlier ones leave less than this share of the variance is redundant.
 _REDUNDANT = 1e-12
+_MOST_MAGNIFIED = 100  # by whitening, which costs a sum of squares twice as many digits
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,16 @@ class Covariate:
             out[:] = band.read(self.column) == self.level
 
 
+def _factor_among(covariates: Sequence[Covariate]) -> Factor | None:
+    return Factor.among([own.column for own in covariates], [own.level for own in covariates])
+
+
+def written_width(covariates: Sequence[Covariate]) -> int:
+    """About how many columns it takes to sum them, given that a factor's indicators are seldom written out."""
+    factor = _factor_among(covariates)
+    return len(covariates) if factor is None else len(factor.others) + 2 + len(factor.places) // 16
+
+
 @dataclass(frozen=True)
 class Design:
     """Z = whitening × (covariates − mean) has mean 0 and identity covariance over the samples of the mask."""
@@ -95,12 +108,37 @@ class Design:
         """The number of columns beside the intercept."""
         return len(self.covariates)
 
-    def raw(self, band: Band) -> np.ndarray:
-        """Covariates × samples, before whitening."""
-        matrix = np.empty((self.width, band.count))
-        for row, covariate in zip(matrix, self.covariates, strict=True):
+    @cached_property
+    def factor(self) -> Factor | None:
+        """Its sums are whitened only afterwards, so covariates that are nearly redundant rule it out."""
+        factor = _factor_among(self.covariates)
+        if factor is None:
+            return None
+        deviations = np.linalg.norm(np.linalg.inv(self.whitening), axis=1)
+        return factor if np.abs(self.whitening * deviations).max() <= _MOST_MAGNIFIED else None
+
+    def raw(self, band: Band, places: Iterable[int] | None = None) -> np.ndarray:
+        """All the covariates, or these, × samples, before whitening."""
+        covariates = self.covariates if places is None else [self.covariates[place] for place in places]
+        matrix = np.empty((len(covariates), band.count))
+        for row, covariate in zip(matrix, covariates, strict=True):
             covariate.write(band, row)
         return matrix
+
+    def factored(self, band: Band, factor: Factor, centre: np.ndarray) -> FactoredColumns:
+        used = self.mask.used(band)
+        others = np.where(used, self.raw(band, factor.others) - centre[:, None], 0.0)
+        return FactoredColumns(factor, factor.indicator_of(band.read(factor.column), used), others)
+
+    def regressors(self, band: Band) -> Regressors:
+        matrix, factor = partial(self.matrix, band), self.factor
+        if factor is None:
+            return Regressors(matrix)
+        columns = band.remember(("factored", self.key), lambda: self.factored(band, factor, self.mean[factor.others]))
+        whitening = np.eye(self.width + 1)
+        whitening[1:, 1:] = self.whitening
+        whitening[1:, 0] = -self.whitening[:, factor.places] @ self.mean[factor.places]
+        return FactoredRegressors(matrix, columns, whitening)
 
     def matrix(self, band: Band) -> np.ndarray:
         """Z as covariates × samples; 0 for the samples that are left out."""
@@ -109,7 +147,8 @@ class Design:
             raw = self.raw(band)
             raw -= self.mean[:, None]
             matrix = self.whitening @ raw
-            matrix[:, ~self.mask.used(band)] = 0.0
+            if not (used := self.mask.used(band)).all():
+                matrix[:, ~used] = 0.0
             return matrix
 
         return band.remember(("design", self.key), compute) if self.width else np.empty((0, band.count))
@@ -142,7 +181,16 @@ class _DescribeCovariates(SampleStep[CoMoments]):
         return "covariates", self.design.mask.name, [covariate.label for covariate in self.design.covariates]
 
     def summarise(self, band: Band) -> CoMoments:
-        return CoMoments.of(self.design.raw(band), self.design.mask.used(band))
+        design, used = self.design, self.design.mask.used(band)
+        factor = _factor_among(design.covariates)
+        if factor is None or not used.any():
+            return CoMoments.of(design.raw(band), used)
+        centre = design.raw(band, factor.others)[:, used].mean(axis=1)
+        products = design.factored(band, factor, centre).cross_products(used.astype(float))
+        count, mean = int(products[0, 0]), products[0, 1:] / products[0, 0]
+        scatter = products[1:, 1:] - count * np.outer(mean, mean)
+        mean[factor.others] += centre
+        return CoMoments(count, mean, scatter)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from dask_score.stats.kernels.likelihood_sums import Callback, evaluate_rows
 from dask_score.stats.model.derivatives import SampleDerivatives
 from dask_score.stats.model.design import Design, Mask
 from dask_score.stats.model.parameters import ParameterLayout
+from dask_score.stats.model.regressors import FactoredRegressors
 from dask_score.stats.model.samples import Samples
 from dask_score.stats.steps import Band
 
@@ -128,6 +129,10 @@ class Model:
 
     def kernel_arguments(self, band: Band) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The statistics, Z, the offsets and the weights. Where there are none of the last two, they are empty."""
+        statistics, offsets, weights = self._beside_covariates(band)
+        return statistics, self.design.matrix(band), offsets, weights
+
+    def _beside_covariates(self, band: Band) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         samples, statistics = self.samples, self.statistics(band)
         if self.baseline_hazard is not None:
             statistics = np.array([self.baseline_hazard[samples.groups(band)], samples.events(band)])
@@ -136,7 +141,11 @@ class Model:
             offsets = band.remember(("offsets", self.key, self.mask), lambda: samples.offsets(band)[None])
         if samples.has_weights:
             weights = band.remember(("weights", self.key, self.mask), lambda: samples.weights(band))
-        return statistics, self.design.matrix(band), offsets, weights
+        return statistics, offsets, weights
+
+    def offsets(self, band: Band) -> np.ndarray:
+        """As the kernels take them."""
+        return self._beside_covariates(band)[1]
 
     def linear_predictor(self, band: Band) -> np.ndarray:
         """η, for a model of one predictor."""
@@ -160,7 +169,7 @@ class Model:
         slots = batch_slots(self.predictors, self.layout.shape_count)
         out = np.empty((slots.end - slots.value, band.count))
         self._evaluate(band, "value", out, expected, effect, used)
-        return SampleDerivatives(self.layout, self.design.matrix(band), out)
+        return SampleDerivatives(self.layout, self.design.regressors(band), out)
 
     def _evaluate(
         self,
@@ -171,11 +180,18 @@ class Model:
         effect: np.ndarray | None = None,
         used: np.ndarray | None = None,
     ) -> np.ndarray:
-        statistics, covariates, offsets, weights = self.kernel_arguments(band)
+        statistics, offsets, weights = self._beside_covariates(band)
+        regressors, parameters = self.design.regressors(band), np.ascontiguousarray(self.parameters)
+        if isinstance(regressors, FactoredRegressors):  # all of η then goes in as an offset
+            eta = regressors.combinations(self.layout.by_predictor(parameters))
+            effect = eta if effect is None else eta + effect
+            covariates = np.empty((0, band.count))
+            parameters = np.append(np.zeros(self.predictors), parameters[self.layout.shapes])
+        else:
+            covariates = regressors.matrix()
         if effect is not None:
             offsets = np.ascontiguousarray(effect + offsets if len(offsets) else effect)
         slot = getattr(batch_slots(self.predictors, self.layout.shape_count), first_slot)
-        parameters = np.ascontiguousarray(self.parameters)
         evaluate_rows(statistics, covariates, offsets, weights, parameters, self.callback, int(expected), slot, out)
         used = self.samples.used(band) if used is None else used
         if not used.all():

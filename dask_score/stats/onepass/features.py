@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_score.stats.fitting import near_null
+from dask_score.stats.fitting import near_null, null_series
 from dask_score.stats.fitting.near_null import NearNull
 from dask_score.stats.kernels.batches import pair, symmetric
 from dask_score.stats.model.model import NullModel
@@ -33,8 +33,10 @@ class FeatureView:
 
 
 class Features:
-    def __init__(self, multipliers: Multipliers, moments: Moments, code: float, fill_gaps: bool) -> None:
-        self.multipliers, self.code = multipliers, code
+    def __init__(
+        self, multipliers: Multipliers, moments: Moments, code: float, fill_gaps: bool, is_sparse: bool
+    ) -> None:
+        self.multipliers, self.code, self.is_sparse = multipliers, code, is_sparse
         self._observed = np.broadcast_to(moments.counts, moments.centre.shape)
         self._fill = np.broadcast_to(np.nan, moments.centre.shape)
         if fill_gaps:
@@ -74,7 +76,7 @@ class Features:
         return -self._over_gaps_if_kept(Kind.NULL_SCORES, model, columns, model.layout.regressors)
 
     def near_null(self, model: NullModel, columns: np.ndarray, tolerance: float) -> NearNull | None:
-        if not near_null.applies(model):
+        if not near_null.applies(model) or (self.is_sparse and null_series.applies(model)):
             return None
         regressors = model.layout.regressors
         lost = self._over_gaps_if_kept(Kind.NULL_INFORMATION, model, columns, pair(regressors, 0))

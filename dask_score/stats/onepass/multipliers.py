@@ -15,8 +15,9 @@ import numpy as np
 
 from dask_score.stats.fitting import near_null
 from dask_score.stats.kernels.batches import pair
-from dask_score.stats.model.design import Mask
+from dask_score.stats.model.design import Design, Mask
 from dask_score.stats.model.model import NullModel
+from dask_score.stats.model.regressors import FactoredRegressors
 from dask_score.stats.steps import Band
 
 _MOST_COVARIATES_OVER_GAPS = 50  # their products then take 10 kB for each feature
@@ -48,6 +49,15 @@ class _Entry:
     owner: Hashable
     count: int
     mask: Mask
+
+
+@dataclass(frozen=True)
+class FactorRows:
+    """The multipliers w × z for one weight w, which is itself a multiplier."""
+
+    design: Design
+    weight: int
+    rows: slice
 
 
 def _has_sandwich(model: NullModel) -> bool:
@@ -183,9 +193,33 @@ class Multipliers:
 
     def values(self, band: Band) -> np.ndarray:
         """Multipliers × samples, and after them room for `gap_factors`, which costs no memory until it is used."""
-        return band.share(("multipliers", id(self)), lambda: self._compute(band))
+        return band.share(("multipliers", id(self)), lambda: self._compute(band, short=False))
 
-    def _compute(self, band: Band) -> np.ndarray:
+    @cached_property
+    def with_factors(self) -> list[FactorRows]:
+        """The multipliers that are made of a design with a factor."""
+        found = {}
+        for model in (model for model in self.models if model.design.factor is not None):
+            if model.has_constant_weight:
+                weights, rows = [self.mask_row(model)], self.rows(Kind.COVARIATES, model)
+            else:
+                weights = list(range(self.count)[self.rows(Kind.WEIGHTS, model)])
+                rows = self.rows(Kind.WEIGHTED_COVARIATES, model)
+            for weight, start in zip(weights, range(rows.start, rows.stop, model.design.width), strict=True):
+                found[start] = FactorRows(model.design, weight, slice(start, start + model.design.width))
+        return [found[start] for start in sorted(found)]
+
+    def short_values(self, band: Band) -> np.ndarray:
+        """`values`, but of each of `with_factors` only the first rows are written: for its other covariates."""
+        return self._compute(band, short=True) if self.with_factors else self.values(band)
+
+    def _compute(self, band: Band, short: bool) -> np.ndarray:
+        def covariates(model: NullModel) -> np.ndarray:
+            regressors = model.design.regressors(band)
+            if short and isinstance(regressors, FactoredRegressors):
+                return regressors.columns.others
+            return regressors.matrix()
+
         room = sum(model.design.width for model in self._with_null_information)
         out = np.empty((self.gap_singles + room, band.count))
         for row, mask in enumerate(self.masks):
@@ -194,20 +228,21 @@ class Multipliers:
             levels = np.arange(model.response.levels)[:, None]
             out[self.rows(Kind.LEVELS, model)] = model.mask.used(band) & (model.observed(band) == levels)
         for model in {model.design.key: model for model in self.models if model.has_constant_weight}.values():
-            out[self.rows(Kind.COVARIATES, model)] = model.design.matrix(band)
+            own = covariates(model)
+            out[self.rows(Kind.COVARIATES, model)][: len(own)] = own
         for model in self.models:
             if model.has_constant_weight and not _has_sandwich(model):
                 model.residuals(band, out[self.rows(Kind.RESIDUALS, model)])
             else:
-                self._write_derivatives(model, band, out)
+                self._write_derivatives(model, band, covariates(model), out)
         return out
 
-    def _write_derivatives(self, model: NullModel, band: Band, out: np.ndarray) -> None:
+    def _write_derivatives(self, model: NullModel, band: Band, covariates: np.ndarray, out: np.ndarray) -> None:
         found = model.derivatives(band, expected=True)
         out[self.rows(Kind.RESIDUALS, model)] = found.residuals
         if self.has(Kind.WEIGHTS, model):
             out[self.rows(Kind.WEIGHTS, model)] = found.weights
-            _write_products(found.weights, found.covariates, out[self.rows(Kind.WEIGHTED_COVARIATES, model)])
+            _write_products(found.weights, covariates, out[self.rows(Kind.WEIGHTED_COVARIATES, model)])
         if self.has(Kind.SHAPE_CROSS, model):
             out[self.rows(Kind.SHAPE_CROSS, model)] = found.shape_cross
         if _has_sandwich(model):
@@ -250,12 +285,12 @@ class Multipliers:
 
 
 def _triangle(first: Sequence[int], second: Sequence[int]) -> list[tuple[int, int]]:
-    return [(first[a], second[b]) for a, b in zip(*np.tril_indices(len(first)), strict=True)]
+    return [(first[a], second[b]) for a in range(len(first)) for b in range(a + 1)]
 
 
 def _write_products(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> None:
-    """Each vector of `first` times each of `second`, in that order."""
-    np.multiply(first[:, None], second[None], out=out.reshape(len(first), *second.shape))
+    """Each vector of `first` times each of `second`, in that order. `out` may have room for a longer `second`."""
+    np.multiply(first[:, None], second[None], out=out.reshape(len(first), -1, out.shape[1])[:, : len(second)])
 
 
 def unique_models(models: Sequence[NullModel]) -> tuple[NullModel, ...]:

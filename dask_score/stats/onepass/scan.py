@@ -5,13 +5,17 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dask_score.levels import Levels
 from dask_score.stats.kernels import moment_sums
+from dask_score.stats.kernels.count_sums import WIDTH
 from dask_score.stats.kernels.moment_sums import HAS_GAP, LINEAR, SQUARED, SUM_ROWS
 from dask_score.stats.kernels.products import add_product, new_panel, transpose_panel
+from dask_score.stats.onepass import counts
+from dask_score.stats.onepass.factor_sums import FactorSums
 from dask_score.stats.onepass.gaps import GapSums
 from dask_score.stats.onepass.moments import Moments, unit_for
 from dask_score.stats.onepass.multipliers import Multipliers
@@ -60,8 +64,8 @@ class ScanStep(Step[Moments]):
 
     @staticmethod
     def floats_for_each_sample(multipliers: Multipliers) -> int:
-        """The multipliers of this band and of the one before."""
-        return 2 * multipliers.count
+        """The multipliers of this band and of the one before, and the same sample by sample for counts."""
+        return 3 * multipliers.count + WIDTH
 
 
 class _ScanCollector(Collector[Moments]):
@@ -88,13 +92,30 @@ class _ScanCollector(Collector[Moments]):
 class _BandSums:
     def __init__(self, step: ScanStep, band: Band) -> None:
         layout, width = step.multipliers, len(step.numbers)
-        self.step = step
-        self.multipliers = layout.values(band)[: layout.count]
-        self.total = self.multipliers.sum(axis=1)
+        self.step, self.band = step, band
+        self.short = layout.short_values(band)[: layout.count]
+        self.factors = [FactorSums(place, band, self.short) for place in layout.with_factors]
+        # The multipliers that the product takes: all that are written, but for the first two.
+        skipped = [edge for own in self.factors for edge in (own.written.stop, own.place.rows.stop)]
+        edges = [2, *skipped, layout.count]
+        self.multiplied = [slice(*run) for run in zip(edges[::2], edges[1::2], strict=True) if run[0] < run[1]]
+        self.total = np.zeros(layout.count)
+        for rows in (slice(2), *self.multiplied):
+            self.total[rows] = self.short[rows].sum(axis=1)
+        for factor in self.factors:
+            self.total[factor.place.rows] = factor.totals()
         self.centre, self.unit = np.zeros((layout.sets, width)), np.ones((layout.sets, width))
         self.linear, self.squared = np.zeros((layout.count, width)), np.zeros((layout.leading, width))
         self.higher = np.zeros((step.highest_power - 2, len(layout.masks), width))
         self.gaps = GapSums(layout, band, width, step.refuse_gaps)
+
+    @cached_property
+    def multipliers(self) -> np.ndarray:
+        return self.step.multipliers.values(self.band)[: self.step.multipliers.count]
+
+    @cached_property
+    def _tables(self) -> np.ndarray:
+        return counts.tables_of(self.gaps.singles)
 
     def moments(self) -> Moments:
         sums = (self.linear, self.squared, self.higher, self.gaps.absent.T, self.gaps.infinite.T)
@@ -104,7 +125,8 @@ class _BandSums:
         part, code = slice(offset, offset + values.shape[1]), code_as(values.dtype, self.step.code)
         if not is_sparse(values):
             values = numeric(values)
-            self._add_dense(values, part, code)
+            if not self._add_counts(values, part, code):
+                self._add_dense(values, part, code)
         elif code == 0:  # the zeros that are not stored are the gaps
             for start, dense in dense_pieces(values, np.arange(values.shape[1])):
                 self.add(dense, offset + start)
@@ -112,6 +134,21 @@ class _BandSums:
         else:
             self._add_sparse(values, part, code)
         self._mend(values, part, code)
+
+    def _add_counts(self, values: np.ndarray, part: slice, code: float) -> bool:
+        """Returns whether the tile held only counts, and so was added."""
+        if not counts.may_be_counts(values, code):
+            return False
+        found = counts.CountSums.of(values, code, self._tables)
+        if found is None:
+            return False
+        self.centre[:, part] = found.shift
+        self.linear[:, part] = found.power(1, len(self.linear))
+        self.squared[:, part] = found.power(2, len(self.squared))
+        for order, sums in enumerate(self.higher, start=3):
+            sums[:, part] = found.power(order, len(sums))
+        self.gaps.take_sums(found.over_gaps, values, part.start, code)
+        return True
 
     def _add_dense(self, values: np.ndarray, part: slice, code: float) -> None:
         screen = moment_sums.code_to_screen(values.dtype, code)
@@ -121,12 +158,12 @@ class _BandSums:
 
         sums, by_rows = np.zeros((SUM_ROWS, values.shape[1])), is_by_rows(values)
         # The kernels sum against the first two multipliers. For any others they also leave each piece in a panel.
-        multiplies = len(self.multipliers) > 2 or len(self.squared) > 1
+        multiplies = bool(self.multiplied) or len(self.squared) > 1
         height, width = _panel_shape(values.shape, by_rows) if multiplies else values.shape
         panel = new_panel(height, width) if multiplies else None
         transposed = new_panel(width, height) if multiplies and not by_rows else None
         for rows, columns in _pieces(values.shape, height, width, by_rows):
-            piece, multipliers = values[rows, columns], self.multipliers[:, rows]
+            piece, multipliers = values[rows, columns], self.short[:, rows]
             own = slice(part.start + columns.start, part.start + columns.stop)
             powers = [block if len(block) else None for block in (self.higher[:2, 0, own], self.higher[2:, 0, own])]
             rest = (shift[columns], screen, multipliers, sums[:, columns], *powers)
@@ -140,11 +177,14 @@ class _BandSums:
                 self._multiply(multipliers, panel[: len(piece)], own)
         self.linear[:2, part] = sums[LINEAR]
         self.squared[:2, part] = sums[SQUARED][: len(self.squared)]
+        for factor in self.factors:
+            factor.complete(self.linear[:, part], values, shift, code)
         if sums[HAS_GAP].any():
             self.gaps.search(values, np.flatnonzero(sums[HAS_GAP]), part.start, code)
 
     def _multiply(self, multipliers: np.ndarray, panel: np.ndarray, part: slice) -> None:
-        add_product(multipliers[2:], panel, self.linear[2:, part])
+        for rows in self.multiplied:
+            add_product(multipliers[rows], panel, self.linear[rows, part])
         higher = self.higher[:, 1:] if self.higher.shape[1] > 1 else ()
         if len(self.squared) > 2 or len(higher):
             power = np.square(panel, out=None if len(higher) else panel)
@@ -173,11 +213,11 @@ class _BandSums:
         """Sum again, with care, where a set lies far from the shift or its squares left the range of float64."""
         sets = len(self.centre)
         linear, squared = self.linear[:sets, part], self.squared[:sets, part]
-        counts = self.total[:sets, None] - (self.gaps.absent[part, :sets].T if self.gaps.any else 0.0)
+        observed = self.total[:sets, None] - (self.gaps.absent[part, :sets].T if self.gaps.any else 0.0)
         # Beyond 100 deviations from the shift a square loses too many digits, and an eighth power beyond 8.
         poor = (
             ~(squared < 1e250)
-            | (linear * linear > (0.985 if len(self.higher) else 0.9999) * counts * squared)
+            | (linear * linear > (0.985 if len(self.higher) else 0.9999) * observed * squared)
             | ((squared < 1e-250) & (linear != 0))
             | ~np.isfinite(self.squared[sets:, part].sum(axis=0))  # a weight of 0 times a square that overflowed
         )
@@ -232,5 +272,5 @@ def _median(values: np.ndarray, usable: np.ndarray, default: float = 0.0) -> np.
     """A middle usable value of each column, or the default if it has none."""
     if not len(values):
         return np.zeros(values.shape[1])
-    ordered, counts = np.sort(np.where(usable, values.astype(float), np.inf), axis=0), usable.sum(axis=0)
-    return np.where(counts > 0, ordered[counts // 2, np.arange(len(counts))], default)
+    ordered, sizes = np.sort(np.where(usable, values.astype(float), np.inf), axis=0), usable.sum(axis=0)
+    return np.where(sizes > 0, ordered[sizes // 2, np.arange(len(sizes))], default)

@@ -9,12 +9,11 @@ import numpy as np
 
 from dask_score.levels import Levels
 from dask_score.stats.kernels import group_sums
-from dask_score.stats.kernels.moment_sums import code_to_screen
 from dask_score.stats.model.model import NullModel
 from dask_score.stats.model.tested import Scaling
 from dask_score.stats.onepass.scan import shifts_of
 from dask_score.stats.steps import Band, Collector, Step
-from dask_score.stats.tiles import TileValues, code_as, dense_pieces, is_by_rows, is_gap, is_sparse, numeric
+from dask_score.stats.tiles import TileValues, code_as, dense_pieces, is_gap, is_sparse, numeric
 
 
 @dataclass(frozen=True)
@@ -42,9 +41,9 @@ class GroupSums:
 
     def merge(self, later: GroupSums) -> GroupSums:
         moved = later.shift - self.shift
-        sums = self.sums + later.sums
-        for index, own in enumerate(sums):
-            own += np.outer(later.totals[:, index], moved)
+        sums = later.totals.T[:, :, None] * moved
+        sums += later.sums
+        sums += self.sums
         absent = self.absent
         if later.absent.size:
             sums -= later.absent * moved
@@ -56,9 +55,8 @@ class GroupSums:
         sums, factor = self.sums, 1 / scaling.scale
         if self.absent.size:
             sums = sums + self.absent * (scaling.fill - self.shift)
-        if ((scaling.scale > 1e100) | (scaling.scale < 1e-100))[
-            scaling.scale > 0
-        ].any():  # their squares would overflow
+        scales = scaling.scale[scaling.scale > 0]
+        if ((scales > 1e100) | (scales < 1e-100)).any():  # their squares would overflow
             sums, factor = sums * factor, np.ones(len(factor))
         return StandardisedGroupSums(sums, factor, (scaling.centre - self.shift) / scaling.scale)
 
@@ -113,8 +111,7 @@ class _GroupCollector(Collector[GroupSums]):
             found = model.derivatives(band, expected=False)
             self.multipliers, null, counted = found.residuals, found.null_scores(), used.astype(float)
         self.groups, self.rows = model.samples.groups(band), np.flatnonzero(used)
-        self.order = np.empty(band.count, dtype=np.int64)
-        group_sums.order_by_group(self.groups, self.count, self.order)
+        self.grouping = group_sums.Grouping(self.groups, self.count)
         group_sums.add_vectors(self.groups, null, self.null)
         group_sums.add_vectors(self.groups, np.ascontiguousarray(counted[None]), self.counts)
 
@@ -144,13 +141,8 @@ class _GroupCollector(Collector[GroupSums]):
             self._add_to(self.absent[:, :, part], numeric(is_gap(values, code)), np.zeros(len(shift)), np.nan)
 
     def _add_to(self, out: np.ndarray, values: np.ndarray, shift: np.ndarray, code: float) -> np.ndarray:
-        has_gap, screen = np.zeros(len(shift), dtype=bool), code_to_screen(values.dtype, code)
-        for multiplier, sums in zip(self.multipliers, out, strict=True):
-            if is_by_rows(values):
-                group_sums.add_by_rows(values, shift, screen, self.groups, multiplier, self.order, sums, has_gap)
-            else:
-                group_sums.add_by_columns(values.T, shift, screen, self.groups, multiplier, sums, has_gap)
-        return has_gap
+        by_predictor = zip(out, self.multipliers, strict=True)
+        return np.any([self.grouping.add_tile(sums, values, shift, code, own) for sums, own in by_predictor], axis=0)
 
     def summary(self) -> GroupSums:
         totals = self.null[:, self.step.model.layout.intercepts]
