@@ -20,6 +20,7 @@ from benchmarks import (
     scale,
     stepwise,
     stored,
+    studies,
     waiting,
     writing,
 )
@@ -27,6 +28,8 @@ from benchmarks import (
 DOCS = Path(__file__).parents[1] / "docs"
 GROUPS = {
     "machine": machine.describe,
+    "covariates": studies.covariates,
+    "designs": studies.designs,
     "score": in_memory.score,
     "shapes": in_memory.shapes,
     "lrt": in_memory.lrt,

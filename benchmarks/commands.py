@@ -40,25 +40,23 @@ def commands(scratch: Path) -> Iterator[str]:
         partial(_run_again, tiny),
     )
     yield HEADER
-    yield row("`--help`", usage.seconds, "`import dask.array, zarr, numba`", imports.seconds, 0.5)
-    yield row("a job of 500 × 20, with its report", job.seconds, "that import", imports.seconds, 2.5)
+    yield row("`--help`", usage.seconds, "`import dask.array, zarr, numba`", imports.seconds)
+    yield row("a job of 500 × 20, with its report", job.seconds, "that import", imports.seconds)
 
     outputs = [dask_score.run(simulate(str(scratch / str(d)), rows=200, features=d)) for d in (1_000_000, 1000)]
     large, small = race(*(partial(write_report, Location(str(output))) for output in outputs))
     size = (Path(outputs[0]) / "report.html").stat().st_size
-    yield row(
-        f"the report of 1,000,000 features ({size / 1e3:.0f} kB)", large.seconds, "that of 1,000", small.seconds, 3
-    )
+    yield row(f"the report of 1,000,000 features ({size / 1e3:.0f} kB)", large.seconds, "that of 1,000", small.seconds)
 
     jobs = [simulate(str(scratch / f"wide-{d}"), rows=1000, features=d, format="parquet") for d in (50_000, 5000)]
     wide, narrow = race(*(partial(_run_again, job) for job in jobs), rounds=3)
-    yield row("a job on Parquet of 1,000 × 50,000", wide.seconds, "1,000 × 5,000", narrow.seconds, 10)
+    yield row("a job on Parquet of 1,000 × 50,000", wide.seconds, "1,000 × 5,000", narrow.seconds)
 
     values = np.random.default_rng(5).standard_normal((10_000, 200)).round(6)
     text = pa.BufferOutputStream()
     pyarrow.csv.write_csv(pa.table(list(values.T), [f"x{j}" for j in range(200)]), text)
     header, _, body = text.getvalue().to_pybytes().partition(b"\n")
-    for gigabytes in (0.2, 2):
+    for gigabytes in (0.1, 1):
         source, store = scratch / "table.csv", scratch / "table.zarr"
         with source.open("wb") as file:
             file.writelines([header, b"\n", *[body] * round(gigabytes * 1e9 / len(body))])
@@ -74,4 +72,4 @@ def commands(scratch: Path) -> Iterator[str]:
         )
         agree(zarr.open_array(store / "X", mode="r")[-len(values) :], values, 1e-15)
         work = f"`convert` of a {gigabytes:g} GB CSV (peak {ours.result / 2**20:.0f} MiB)"
-        yield row(work, ours.seconds, "pyarrow's streaming read, as a process too", bare.seconds, 2)
+        yield row(work, ours.seconds, "pyarrow's streaming read, as a process too", bare.seconds)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from benchmarks.measure import agree, peak_of_command, race
+from benchmarks.measure import agree, peak_of_command, race, row, two_digits
 from dask_score import read_results, screen
 from dask_score.clusters.resources import granted_cores
 
@@ -71,10 +71,6 @@ def _plink(folder: Path, arguments: str) -> None:
     subprocess.run(command, cwd=folder, check=True, capture_output=True)
 
 
-def _row(work: str, seconds: float, peer: str, peer_seconds: float) -> str:
-    return f"| {work} | {seconds:.2g} | {peer} | {peer_seconds:.3g} | {seconds / peer_seconds:.2g} |"
-
-
 def against_plink(scratch: Path) -> Iterator[str]:
     if not shutil.which("plink2"):
         yield "plink2 is not installed."
@@ -90,7 +86,7 @@ def against_plink(scratch: Path) -> Iterator[str]:
     score, linear = race(
         partial(ours, features={"path": "g.bed", "missing": "mean"}, **logistic),
         partial(_plink, scratch, f"{phenotype} height --glm omit-ref allow-no-covars"),
-        rounds=2,
+        rounds=1,
     )
     expected = screen(first, samples.case, covariates=samples.filter(like="PC"), missing="mean")
     agree(read_results(scratch / "out").statistic[:_CHECKED], expected.statistic, 1e-6)
@@ -98,19 +94,19 @@ def against_plink(scratch: Path) -> Iterator[str]:
     theirs = pd.read_csv(scratch / "plink.height.glm.linear", sep="\t")
     agree(read_results(scratch / "out").estimate, theirs.BETA, 1e-4)
     work = f"{SAMPLES:,} × {SCAN_VARIANTS:,}: logistic score test, 10 covariates, `mean`"
-    yield _row(work, score.seconds, "linear, no covariates", linear.seconds)
+    yield row(work, score.seconds, "linear, no covariates", linear.seconds)
 
     write_bed(scratch / "g", SAMPLES, LRT_VARIANTS)
     covariates = "--covar samples.tsv --covar-name PC0-PC9"
     lrt, glm = race(
         partial(ours, features="g.bed", tests="lrt", **logistic),
         partial(_plink, scratch, f"{phenotype} case {covariates} --glm omit-ref no-firth hide-covar"),
-        rounds=2,
+        rounds=1,
     )
     theirs = pd.read_csv(scratch / "plink.case.glm.logistic", sep="\t")
     agree(read_results(scratch / "out").estimate, np.log(theirs.OR), 2e-3)  # plink2 fits in single precision
     work = f"{SAMPLES:,} × {LRT_VARIANTS:,}: logistic LRT, 10 covariates, `drop`"
-    yield _row(work, lrt.seconds, "logistic, `--glm no-firth`", glm.seconds)
+    yield row(work, lrt.seconds, "logistic, `--glm no-firth`", glm.seconds)
 
 
 def _write_cells(path: Path, cells: int) -> None:
@@ -133,15 +129,15 @@ def growing_files(scratch: Path) -> Iterator[str]:
     yield "| input | file, MiB | peak, MiB |\n|---|---:|---:|"
     case = {"responses": {"case": "binomial"}}
 
-    def row(label: str, name: str, **keys: Any) -> str:
+    def measured(label: str, name: str, **keys: Any) -> str:
         peak = _run(scratch, features=name, **case, **keys)
-        return f"| {label} | {(scratch / name).stat().st_size / 2**20:,.0f} | {peak / 2**20:,.0f} |"
+        return f"| {label} | {two_digits((scratch / name).stat().st_size / 2**20)} | {two_digits(peak / 2**20)} |"
 
     for samples, sizes in GROWING_BEDS.items():
         write_samples(scratch, samples)
         for variants in sizes:
             write_bed(scratch / "g", samples, variants)
-            yield row(f".bed, {samples:,} × {variants:,}", "g.bed", samples={"path": "samples.tsv", "id": "IID"})
+            yield measured(f".bed, {samples:,} × {variants:,}", "g.bed", samples={"path": "samples.tsv", "id": "IID"})
     for cells in GROWING_CELLS:
         _write_cells(scratch / "cells.h5ad", cells)
-        yield row(f".h5ad, CSR, {cells:,} × 20,000", "cells.h5ad")
+        yield measured(f".h5ad, CSR, {cells:,} × 20,000", "cells.h5ad")

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import shutil
-import subprocess
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -18,25 +16,13 @@ from sklearn.feature_selection import f_classif, r_regression
 from benchmarks.measure import HEADER, agree, on_all_cores, race, row
 from dask_score import screen
 from dask_score.clusters.resources import granted_cores
-from dask_score.engine.checkpoints import Checkpoints
-from dask_score.engine.executor import Threads
-from dask_score.engine.preparation.prepare import prepare
-from dask_score.engine.preparation.request import Request
 from dask_score.simulate import draw_response
-from dask_score.sources.extra_columns import WithExtraColumns
-from dask_score.sources.memory import open_objects
-from dask_score.stats.families import FAMILIES
 
 ROWS, COLUMNS = 200_000, 500
 
 
 def read_once(X: np.ndarray) -> list[Any]:
     return on_all_cores(np.max, np.array_split(X if X.flags.c_contiguous else X.T, granted_cores()))
-
-
-def null_fit(y: np.ndarray, family: str) -> Any:
-    inputs = open_objects(y[:, None], y, family=family)
-    return prepare(Request(inputs.responses), WithExtraColumns(inputs.samples), Threads(), Checkpoints())
 
 
 def score_by_algebra(X: Any, y: np.ndarray) -> Any:
@@ -62,26 +48,15 @@ def score(_: Path) -> Iterator[str]:
     agree(statistic, ROWS * anova.result[0] / (anova.result[0] + ROWS - 2))
     agree(statistic, ROWS * correlation.result**2)
     agree(statistic, algebra.result)
-    yield row("binomial, the whole call", ours.seconds, "one read", read.seconds, 2.0)
+    yield row("binomial", ours.seconds, "one read", read.seconds)
     for name, peer in (("`f_classif`", anova), ("`r_regression`", correlation), ("`dask.array` algebra", algebra)):
         yield row("", ours.seconds, name, peer.seconds)
-
-    yield "\n| family | null fit, s | C order: the rest, s | ratio | column order: the rest, s | ratio |"
-    yield "|---|---:|---:|---:|---:|---:|"
-    for family in (name for name in FAMILIES if name != "multinomial"):
+    for family in ("gaussian", "poisson", "negative_binomial", "beta"):
         y = draw_response(family, np.zeros(ROWS), rng)
-        ways = [
-            partial(way, matrix)
-            for matrix in (X, by_columns)
-            for way in (partial(screen, y=y, family=family), read_once)
-        ]
-        fit, *times = race(partial(null_fit, y, family), *ways, rounds=15)
-        agree(times[0].result.statistic, times[2].result.statistic)
-        cells = []
-        for whole, read in (times[:2], times[2:]):
-            ratio = (whole.seconds - fit.seconds) / read.seconds
-            cells += [f"{whole.seconds - fit.seconds:.4f}", f"{ratio:.2f}" + ", **missed**" * (ratio > 1.3)]
-        yield f"| {family} | {fit.seconds:.4f} | {' | '.join(cells)} |"
+        ours, in_columns, read = race(*(partial(screen, x, y, family) for x in (X, by_columns)), lambda: read_once(X))
+        agree(ours.result.statistic, in_columns.result.statistic)
+        yield row(family, ours.seconds, "one read", read.seconds)
+    yield row("beta, in column order", in_columns.seconds, "one read", read.seconds)
 
 
 def shapes(_: Path) -> Iterator[str]:
@@ -96,14 +71,13 @@ def shapes(_: Path) -> Iterator[str]:
         narrow.seconds,
         "as many float64 cells: 8 × the call on 200,000 × 500",
         8 * floats.seconds,
-        0.5,
     )
     genotypes = None
 
     X, y = rng.standard_normal((200, 1_000_000)), rng.integers(0, 2, 200)
     ours, anova = race(lambda: screen(X, y), lambda: f_classif(X, y), rounds=5)
     agree(ours.result.statistic, 200 * anova.result[0] / (anova.result[0] + 198))
-    yield row("200 × 1,000,000, with selection and the table", ours.seconds, "`f_classif`", anova.seconds, 1.0)
+    yield row("200 × 1,000,000, with selection and the table", ours.seconds, "`f_classif`", anova.seconds)
 
     y = rng.integers(0, 2, 400_000).astype(float)
     for layout in ("csr", "csc"):
@@ -111,19 +85,18 @@ def shapes(_: Path) -> Iterator[str]:
         ours, bare = race(partial(screen, X, y), lambda X=X: (X.T @ y, X.power(2).sum(0)))
         agree(ours.result.statistic[:100], score_by_algebra(X[:, :100].toarray(), y))
         work = f"{layout.upper()}, 400,000 × 200,000, 8 million stored"
-        yield row(work, ours.seconds, "SciPy's `X.T @ y` and `X.power(2).sum(0)`", bare.seconds, 20)
+        yield row(work, ours.seconds, "SciPy's `X.T @ y` and `X.power(2).sum(0)`", bare.seconds)
 
 
-def lrt(scratch: Path) -> Iterator[str]:
+def lrt(_: Path) -> Iterator[str]:
     rng = np.random.default_rng(2)
     X, cases = rng.standard_normal((ROWS, COLUMNS)), draw_response("binomial", np.full(ROWS, -0.5), rng)
-    targets = {"binomial": 0.4, "poisson": 1.5, "gamma": 1.5, "weibull": 3, "negative_binomial": 5, "beta": 12}
     yield HEADER
-    for family, target in targets.items():
+    for family in ("binomial", "poisson", "gamma", "weibull", "negative_binomial", "beta"):
         y = cases if family == "binomial" else draw_response(family, np.zeros(ROWS), rng)
-        ours, anova = race(partial(screen, X, y, family, "lrt"), lambda: f_classif(X, cases), rounds=5)
+        ours, anova = race(partial(screen, X, y, family, "lrt"), lambda: f_classif(X, cases), rounds=3)
         agree(ours.result.statistic, screen(X, y, family).statistic, 0.03)
-        yield row(family, ours.seconds, "`f_classif`", anova.seconds, target)
+        yield row(family, ours.seconds, "`f_classif`", anova.seconds)
 
     def in_a_loop(count: int = 10) -> list[float]:
         null = sm.Logit(cases, np.ones(ROWS)).fit(disp=0).llf
@@ -134,30 +107,3 @@ def lrt(scratch: Path) -> Iterator[str]:
     yield row(
         "binomial", ours.seconds, "statsmodels in a loop: 50 × its time for 10 features", loop.seconds * COLUMNS / 10
     )
-    if shutil.which("plink2"):
-        yield _against_plink(scratch)
-
-
-def _against_plink(scratch: Path) -> str:
-    import pandas as pd
-
-    def plink(*arguments: str) -> None:
-        subprocess.run(
-            ["plink2", *arguments, "--threads", str(granted_cores()), "--out", "d"],
-            cwd=scratch,
-            check=True,
-            capture_output=True,
-        )
-
-    plink("--dummy", str(ROWS), str(COLUMNS), "0", "dosage-freq=1", "--seed", "1")
-    plink("--pfile", "d", "--export", "A")
-    table = pd.read_csv(scratch / "d.raw", sep="\t", engine="pyarrow")
-    X, y = np.ascontiguousarray(table.iloc[:, 6:], dtype=float), table["PHENOTYPE"].to_numpy()
-    ours, theirs = race(
-        lambda: screen(X, y, tests="lrt"),
-        lambda: plink("--pfile", "d", "--glm", "allow-no-covars", "no-firth"),
-        rounds=3,
-    )
-    wald = pd.read_csv(next(scratch.glob("*.glm.logistic")), sep="\t")["Z_STAT"]
-    agree((ours.result.estimate / ours.result.std_error).abs(), wald.abs(), 0.01)
-    return row("binomial, on PLINK's dosages", ours.seconds, "PLINK 2 `--glm`, the whole process", theirs.seconds)

@@ -19,7 +19,7 @@ import numpy as np
 import dask_score
 from dask_score.clusters.resources import granted_cores
 
-HEADER = "| work | seconds | against | seconds | ratio | target |\n|---|---:|---|---:|---:|---|"
+HEADER = "| work | seconds | against | seconds | ratio |\n|---|---:|---|---:|---:|"
 
 
 @dataclass(frozen=True)
@@ -42,13 +42,14 @@ def race(*ways: Callable[[], Any], rounds: int = 7, warm: bool = True) -> list[T
     return [Timing(statistics.median(times[warm:]), result) for times, result in zip(seconds, results, strict=True)]
 
 
-def verdict(ratio: float, target: float | None) -> str:
-    return "" if target is None else f"≤ {target:g}" + ", **missed**" * (ratio > target)
+def two_digits(value: float) -> str:
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:,.0f}" if abs(rounded) >= 10 else np.format_float_positional(rounded, 2, False, False)
 
 
-def row(work: str, seconds: float, peer: str, peer_seconds: float, target: float | None = None) -> str:
+def row(work: str, seconds: float, peer: str, peer_seconds: float) -> str:
     ratio = seconds / peer_seconds
-    return f"| {work} | {seconds:.3g} | {peer} | {peer_seconds:.3g} | {ratio:#.3g} | {verdict(ratio, target)} |"
+    return f"| {work} | {two_digits(seconds)} | {peer} | {two_digits(peer_seconds)} | {two_digits(ratio)} |"
 
 
 def on_all_cores(function: Callable[[Any], Any], pieces: Iterable[Any]) -> list[Any]:

@@ -1,46 +1,42 @@
-"""The one pass's matrix product against the BLAS that NumPy ships with."""
+"""Whole screens with the one pass's own matrix product, and with the BLAS that NumPy ships with in its place."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
+from unittest.mock import patch
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from benchmarks.in_memory import COLUMNS, ROWS
 from benchmarks.measure import HEADER, agree, race, row
-from dask_score.stats.kernels.products import add_product, new_panel
-
-ROWS, COLUMNS = 10_240, 500
-HEIGHTS = (64, 128, 256, 512, 1024)
+from dask_score import screen
+from dask_score.stats.onepass import scan
 
 
-def _by_blas(lines: np.ndarray, panel: np.ndarray, out: np.ndarray) -> None:
-    out += lines @ panel[:, : out.shape[1]]
+def _by_blas(multipliers: np.ndarray, panel: np.ndarray, out: np.ndarray) -> None:
+    out += multipliers @ panel[:, : out.shape[1]]
 
 
-def _tiles(add: Callable[..., None], lines: np.ndarray, panel: np.ndarray) -> np.ndarray:
-    out = np.zeros((len(lines), COLUMNS))
-    for top in [*range(0, ROWS, len(panel))] * 4:
-        add(lines[:, top : top + len(panel)], panel, out)
-    return out
+def _with_blas(work: Callable[[], Any], panel_cells: int) -> Any:
+    with patch.object(scan, "add_product", _by_blas), patch.object(scan, "PANEL_CELLS", panel_cells):
+        return work()
 
 
 def against_blas(_: Path) -> Iterator[str]:
     rng = np.random.default_rng(7)
-    repeated, panels = rng.standard_normal((HEIGHTS[0], COLUMNS)), {}
-    for height in HEIGHTS:
-        panels[height] = new_panel(height, COLUMNS)
-        panels[height][:, :COLUMNS] = np.resize(repeated, (height, COLUMNS))
+    X, Z = rng.standard_normal((ROWS, COLUMNS)), rng.standard_normal((ROWS, 10))
+    y = rng.integers(0, 2, (ROWS, 100), dtype=np.int8)
+    works = {
+        "10 covariates": partial(screen, X, y[:, 0], covariates=Z),
+        "100 responses": partial(screen, X, y),
+        "10 responses and 10 covariates": partial(screen, X, y[:, :10], covariates=Z),
+    }
     yield HEADER
-    for count in (10, 100, 1000):
-        lines = rng.standard_normal((count, ROWS))
-        with threadpool_limits(1):
-            ours, *peers = race(
-                partial(_tiles, add_product, lines, panels[128]),
-                *(partial(_tiles, _by_blas, lines, panel) for panel in panels.values()),
-            )
+    for label, work in works.items():
+        ours, *peers = race(work, *(partial(_with_blas, work, 2**power) for power in (17, 18, 19)))
         best = min(peers, key=lambda timing: timing.seconds)
-        agree(ours.result, best.result)
-        yield row(f"{count:,} lines", ours.seconds, "OpenBLAS at its best panel height", best.seconds)
+        agree(ours.result.statistic, best.result.statistic)
+        yield row(label, ours.seconds, "with OpenBLAS, at its best size of panel", best.seconds)

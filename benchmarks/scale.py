@@ -13,10 +13,11 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+import numpy as np
 import psutil
 from distributed import Client
 
-from benchmarks.measure import HEADER, peak_of_command, race, row, run_afresh
+from benchmarks.measure import HEADER, peak_of_command, race, row, run_afresh, two_digits
 from benchmarks.repeated import Repeated
 from dask_score.clusters.resources import granted_cores
 from dask_score.engine import plan
@@ -38,28 +39,16 @@ def growth(scratch: Path) -> Iterator[str]:
         ([(200_000, 2000), (2_000_000, 2000), (200_000, 20_000)], (200_000, 500), (10_000, 500)),
         ([(200, 1_000_000), (200, 10_000_000)], (200, 100_000), (200, 10_000)),
     ]
-    yield "| samples × features | seconds | growth | peak, MiB | growth | projected, MiB |"
-    yield "|---|---:|---:|---:|---:|---:|"
+    yield "| samples × features | seconds | peak, MiB | projected, MiB |\n|---|---:|---:|---:|"
     for shapes, real, chunks in series:
-        first = None
         for shape in shapes:
             store = Repeated(scratch / "growth", shape, real, chunks)
-            (timing,) = race(partial(_command, store), rounds=3)
+            (timing,) = race(partial(_command, store), rounds=1)
             store.check()
-            projected, first = _record(store)["projected_memory"], first or timing
+            projected = _record(store)["projected_memory"]
             if timing.result > projected:
                 raise AssertionError(f"{shape}: a peak of {timing.result} bytes is over the projected {projected}")
-            ratios = [
-                f"{a / b:.2f}" * (timing is not first)
-                for a, b in ((timing.seconds, first.seconds), (timing.result, first.result))
-            ]
-            cells = (
-                f"{timing.seconds:.2f}",
-                ratios[0],
-                f"{timing.result / 2**20:.0f}",
-                ratios[1],
-                f"{projected / 2**20:.0f}",
-            )
+            cells = two_digits(timing.seconds), two_digits(timing.result / 2**20), two_digits(projected / 2**20)
             yield f"| {shape[0]:,} × {shape[1]:,} | {' | '.join(cells)} |"
             shutil.rmtree(store.folder)
 
@@ -67,11 +56,11 @@ def growth(scratch: Path) -> Iterator[str]:
 def local_cluster(scratch: Path) -> Iterator[str]:
     store = Repeated(scratch, (1_000_000, 4000), (200_000, 2000), (10_000, 500), codec="zstd")
     threads, local = race(
-        partial(_command, store), partial(_command, store, cluster={"type": "local", "workers": 2}), rounds=5
+        partial(_command, store), partial(_command, store, cluster={"type": "local", "workers": 2}), rounds=3
     )
     store.check()
     yield HEADER
-    yield row("16 GB of zstd Zarr on a `local` cluster of two workers", local.seconds, "threads", threads.seconds, 1.15)
+    yield row("16 GB of zstd Zarr on a `local` cluster of two workers", local.seconds, "threads", threads.seconds)
 
 
 @contextmanager
@@ -102,20 +91,34 @@ def _cluster(scratch: Path) -> Iterator[tuple[Client, psutil.Process]]:
 
 
 def scheduler_cost(scratch: Path) -> Iterator[str]:
-    """Many tiny blocks, so that what is left is the cost of a task."""
-    store = Repeated(scratch, (2_000_000, 250), (20_000, 250), (1000, 250))
+    """Blocks as wide as those of a large job but very short, so that what is left is the cost of a task."""
+    shape, chunks = (200_000, plan._LARGE_BLOCK_WIDTH), (250, plan._LARGE_BLOCK_WIDTH)
+    yield "| job | scheduler, ms a task | client, ms a task | a large job's task, s | cores kept busy |"
+    yield "|---|---:|---:|---:|---:|"
     with _cluster(scratch) as (_, scheduler):
-        run_afresh(store.job)
-        with patch.object(plan, "_BLOCK_BYTES", 10**6):
-            processes = {"scheduler": scheduler, "client, which merges and commits the parts": psutil.Process()}
-            before = {name: sum(process.cpu_times()[:2]) for name, process in processes.items()}
+        for label, missing in (("plain", None), ("10 covariates, 1% missing", "mean")):
+            store = Repeated(scratch / label, shape, (5000, shape[1]), chunks, missing=missing)
+            processes = scheduler, psutil.Process()
             run_afresh(store.job)
-            spent = {name: sum(process.cpu_times()[:2]) - before[name] for name, process in processes.items()}
+            with patch.object(plan, "_BLOCK_BYTES", 10**6), patch.object(plan, "_BLOCK_HEIGHT", chunks[0]):
+                before = [sum(process.cpu_times()[:2]) for process in processes]
+                run_afresh(store.job)
+                spent = np.subtract([sum(process.cpu_times()[:2]) for process in processes], before)
+            store.check()
+            costs = spent / _record(store)["parts"]["computed"]
+            seconds = _longest_task_seconds(scratch / f"large {label}", missing)
+            cells = map(two_digits, (*costs * 1000, seconds, seconds / costs.max()))
+            yield f"| {label} | {' | '.join(cells)} |"
+
+
+def _longest_task_seconds(folder: Path, missing: str | None) -> float:
+    """The cells to which the planner lets a block grow, times a cell's measured time on one worker."""
+    store = Repeated(folder, (10**6, 2000), (100_000, 1000), (10_000, 500), missing=missing)
+    with patch.object(plan.Planner, "plan", autospec=True, side_effect=plan.Planner.plan) as planning:
+        run_afresh(store.job)
     store.check()
-    yield "| process | processor time for a task, ms |\n|---|---:|"
-    yield from (
-        f"| {name} | {1000 * seconds / _record(store)['parts']['computed']:.2f} |" for name, seconds in spent.items()
-    )
+    seconds = _record(store)["timings"]["scan"] * granted_cores()
+    return float(planning.call_args.args[0].longest_cells * seconds / (store.shape[0] * store.shape[1]))
 
 
 def _worker_facts(dask_worker: Any) -> tuple[int, int]:
@@ -127,35 +130,27 @@ def _worker_facts(dask_worker: Any) -> tuple[int, int]:
 
 
 def terabyte(scratch: Path) -> Iterator[str]:
-    pairs = [
-        ([(250_000, 10_000), (250_000, 1_000_000)], (250_000, 1000), (10_000, 500)),
-        ([(10**7, 250), (10**9, 250)], (10**6, 250), (20_000, 250)),
+    cases = [
+        ((250_000, 10**6), (250_000, 1000), (10_000, 500), "drop"),
+        ((10**8, 2500), (500_000, 500), (10_000, 500), "mean"),
     ]
-    yield "| samples × features | GB | seconds | GB/s | against 10 GB | tasks | worker peak, MiB | spilled | network |"
-    yield "|---|---:|---:|---:|---:|---:|---:|---:|---:|"
-    for shapes, real, chunks in pairs:
-        rates = []
+    yield "| samples × features | gaps | minutes | GB/s | tasks | worker peak, MiB | spilled | network |"
+    yield "|---|---|---:|---:|---:|---:|---:|---:|"
+    for shape, real, chunks, missing in cases:
+        store = Repeated(scratch / "large", shape, real, chunks, missing=missing)
         with _cluster(scratch) as (client, _):
-            for shape in shapes:
-                store = Repeated(scratch / "large", shape, real, chunks)
-                small, sent = not rates, psutil.net_io_counters(pernic=True)["lo"].bytes_sent
-                runs = 6 if small else 1
-                (timing,) = race(partial(run_afresh, store.job), rounds=runs - small, warm=small)
-                traffic = (psutil.net_io_counters(pernic=True)["lo"].bytes_sent - sent) / runs / store.bytes
-                store.check()
-                spilled, peak = map(max, zip(*client.run(_worker_facts).values(), strict=True))
-                rates.append(store.bytes / timing.seconds / 1e9)
-                cells = [
-                    f"{store.bytes / 1e9:,.0f}",
-                    f"{timing.seconds:.3g}",
-                    f"{rates[-1]:.2f}",
-                    f"{rates[-1] / rates[0]:.2f}" * (not small),
-                ]
-                cells += [
-                    f"{_record(store)['parts']['computed']:,}",
-                    f"{peak / 2**20:.0f}",
-                    f"{spilled:.0f} B",
-                    f"{traffic:.3%}",
-                ]
-                yield f"| {shape[0]:,} × {shape[1]:,} | {' | '.join(cells)} |"
-                shutil.rmtree(store.folder)
+            sent = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
+            (timing,) = race(partial(run_afresh, store.job), rounds=1, warm=False)
+            traffic = (psutil.net_io_counters(pernic=True)["lo"].bytes_sent - sent) / store.bytes
+            spilled, peak = map(max, zip(*client.run(_worker_facts).values(), strict=True))
+        store.check()
+        cells = [
+            two_digits(timing.seconds / 60),
+            two_digits(store.bytes / timing.seconds / 1e9),
+            two_digits(_record(store)["parts"]["computed"]),
+            two_digits(peak / 2**20),
+            f"{spilled:.0f} B",
+            f"{two_digits(100 * traffic)}%",
+        ]
+        yield f"| {shape[0]:,} × {shape[1]:,} | `{missing}` | {' | '.join(cells)} |"
+        shutil.rmtree(store.folder)

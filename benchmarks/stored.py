@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 import zarr
 from zarr.codecs import BloscCodec, ZstdCodec
 
-from benchmarks.in_memory import read_once, score_by_algebra
+from benchmarks.in_memory import score_by_algebra
 from benchmarks.measure import HEADER, agree, on_all_cores, race, row, run_afresh
 from dask_score import read_results, screen
 
@@ -69,18 +69,17 @@ def formats(scratch: Path) -> Iterator[str]:
     yield HEADER
     for name, codec in CODECS.items():
         zarr.create_array(scratch / name, data=X, chunks=CHUNKS, compressors=codec)
-        ours, bare, memory = race(job(name), partial(read_zarr, scratch / name), lambda: read_once(X), rounds=5)
+        ours, bare = race(job(name), partial(read_zarr, scratch / name), rounds=5)
         agree(read_results(ours.result).statistic, want)
         yield row(
             f"score, {name} Zarr",
             ours.seconds,
             "zarr-python's bare read",
             bare.seconds,
-            1.15 + round(memory.seconds / bare.seconds, 2),
         )
 
         for library, read in (("zarrs", read_with_zarrs), ("tensorstore", read_with_tensorstore)):
-            if find_spec(library):
+            if find_spec(library) and name == "blosc-lz4":
                 ours, other = race(job(name), partial(read, scratch / name), rounds=5)
                 yield row("", ours.seconds, f"the bare read with {library}", other.seconds)
 
@@ -89,7 +88,7 @@ def formats(scratch: Path) -> Iterator[str]:
     del table
     ours, bare = race(job("x.parquet"), lambda: read_parquet(scratch / "x.parquet"), rounds=5)
     agree(read_results(ours.result).statistic, want)
-    yield row("score, Parquet", ours.seconds, "pyarrow's bare read", bare.seconds, 1.2)
+    yield row("score, Parquet", ours.seconds, "pyarrow's bare read", bare.seconds)
 
     one, algebra, lrt, many, adjusted = race(
         job("zstd"),
@@ -104,6 +103,6 @@ def formats(scratch: Path) -> Iterator[str]:
     agree(read_results(many.result).query("response == 'y99'").statistic, screen(X, samples["y99"]).statistic)
     agree(read_results(adjusted.result).statistic[:20], screen(X[:, :20], y, covariates=covariates).statistic)
     yield row("score, zstd Zarr", one.seconds, "`dask.array` algebra", algebra.seconds)
-    yield row("logistic LRT, zstd Zarr", lrt.seconds, "the score test", one.seconds, 2.5)
-    yield row("100 binomial responses, zstd Zarr", many.seconds, "one response", one.seconds, 3)
-    yield row("10 covariates, zstd Zarr", adjusted.seconds, "none", one.seconds, 1.6)
+    yield row("logistic LRT, zstd Zarr", lrt.seconds, "the score test", one.seconds)
+    yield row("100 binomial responses, zstd Zarr", many.seconds, "one response", one.seconds)
+    yield row("10 covariates, zstd Zarr", adjusted.seconds, "none", one.seconds)

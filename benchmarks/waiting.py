@@ -114,7 +114,7 @@ def remote(scratch: Path) -> Iterator[str]:
             )
             from_disk = partial(run_as_new, case.job(folder, scratch / "b"), files)
             ours, fetching, local = race(
-                from_store, partial(fetch_all, store.options, root, files), from_disk, rounds=5
+                from_store, partial(fetch_all, store.options, root, files), from_disk, rounds=3
             )
             agree(read_results(ours.result).statistic, read_results(local.result).statistic)
             store.traffic()
@@ -123,7 +123,7 @@ def remote(scratch: Path) -> Iterator[str]:
             share = traffic.bytes / sum(file.stat().st_size for file in files)
             yield (
                 f"| {case.label} | {ours.seconds:.2g} s | {fetching.seconds:.2g} s | {local.seconds:.2g} s "
-                f"| {ours.seconds / (fetching.seconds + local.seconds):.2f} | {traffic.requests:,} "
+                f"| {ours.seconds / (fetching.seconds + local.seconds):#.2g} | {traffic.requests:,} "
                 f"| {traffic.most_at_once} | {share:.0%} |"
             )
 
@@ -169,4 +169,4 @@ def cold(scratch: Path) -> Iterator[str]:
             rounds.append((cold_job, warm_job, _seconds(partial(read_all, files))))
         cold_job, warm_job, bare = map(statistics.median, zip(*rounds, strict=True))
         ratio = cold_job / max(warm_job, bare)
-        yield f"| {case.label} | {cold_job:.2g} s | {warm_job:.2g} s | {bare:.2g} s | {ratio:.2f} |"
+        yield f"| {case.label} | {cold_job:.2g} s | {warm_job:.2g} s | {bare:.2g} s | {ratio:#.2g} |"

@@ -22,9 +22,10 @@ _SCRATCH_BYTES = 24 * 2**20  # panels, and the search for gaps
 _PARTS = 32  # at least this many blocks, so that a kill loses about a tenth of a short job
 _BLOCK_BYTES = 2**29  # blocks stay this small, for any cluster to share, until there are many
 _MANY_BLOCKS = 1024  # from here on they grow, so that the scheduler and the client keep up with thousands of cores
-_TASK_NANOSECONDS = (2e6, 20e9)  # from worth its overhead, to well within a minute
+_TASK_NANOSECONDS = (2e6, 40e9)  # from worth its overhead, to about what a kill may lose
 _DECODING_NANOSECONDS = 0.5  # for each byte of a stored tile
 _STRIP_WIDTH = 2**15
+_LARGE_BLOCK_WIDTH = 2**10  # enough features to share the work on the samples
 _LEVEL_STRIP_WIDTH = 256  # each categorical feature has steps of its own, which look at every tile
 _BLOCK_HEIGHT = 2**12  # below this, merging summaries starts to cost as much as making them
 _ROWS_FOR_A_GROUP = 16  # and so does a block with fewer samples than this for each sum within a group
@@ -144,6 +145,9 @@ class Planner:
             return narrow
         # Wide blocks share the work on the responses among the most features.
         cells = self.cells
+        if self.resumable and cells * self.features.cell_bytes >= _BLOCK_BYTES:
+            # But a tall block merges its bands on the worker, and leaves the client little to merge and commit.
+            widest = min(widest, int(max(cells / self.rows, _LARGE_BLOCK_WIDTH / min(1.0, self.features.cell_bytes))))
         while True:
             lowest = np.diff(cut(self.features.row_edges, self.rows, min(_BLOCK_HEIGHT, cells))).max()
             grid = self._with_width(min(widest, max(cells * 2 / lowest, 1)), cells)
