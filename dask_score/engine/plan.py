@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
-from dask.utils import format_bytes
+from dask.utils import format_bytes, parse_bytes
 
 from dask_score.engine.executor import Executor
 from dask_score.engine.grid import Grid, cut, cut_within
@@ -81,7 +82,6 @@ class Planner:
         self.categorical = count_categorical(features)
         self.sample_reading_bytes = cache(partial(samples.reading_bytes, columns=columns))
         self.overhead = 0 if executor.shares_memory else PROCESS_BYTES
-        self.budget = int(min(executor.memory * _USABLE, executor.memory * _USABLE_WITH_PROCESS - self.overhead))
 
         # Work follows the stored values of sparse data.
         cell_nanoseconds = cost.nanoseconds * min(1.0, features.cell_bytes)
@@ -93,6 +93,12 @@ class Planner:
         cells = self.rows * self.columns
         small = min(max(cells / blocks, shortest / cell_nanoseconds), _BLOCK_BYTES / features.cell_bytes)
         self.cells = min(max(small, cells / max(_MANY_BLOCKS, 2 * executor.workers * shards)), self.longest_cells)
+
+    @property
+    def budget(self) -> int:
+        """The memory for one task."""
+        memory = self.executor.memory
+        return int(min(memory * _USABLE, memory * _USABLE_WITH_PROCESS - self.overhead))
 
     def _summary_bytes(self, width: int) -> int:
         cost = self.cost
@@ -161,7 +167,7 @@ class Planner:
         height, width = grid.block_shape
         task = self._task_bytes(height, width)
         if task > self.budget:
-            raise self._refusal(task, height, width, stored is not None)
+            raise self._refusal(task, height, width, stored)
 
         hold, short = self._can_hold(grid), self.rows * width <= 2 * self.longest_cells
         enough_strips = _PARTS // 2 if executor.shares_memory and self.resumable else executor.workers
@@ -185,8 +191,21 @@ class Planner:
             peak = max(client, PROCESS_BYTES + task + held + self.cost.model_bytes)
         return Plan(grid, whole, hold, at_once, task + held, peak, client)
 
-    def _refusal(self, task: int, height: int, width: int, is_stored: bool) -> InputError:
-        enough = 1.02 * max(task / _USABLE, (task + self.overhead) / _USABLE_WITH_PROCESS)
+    def _enough_memory(self, task: int, stored: Grid | None) -> str:
+        """As a job would state it. More memory can bring wider strips, so each guess is planned in its turn."""
+        roomier = copy(self)
+        while True:
+            needed = 1.02 * max(task / _USABLE, (task + self.overhead) / _USABLE_WITH_PROCESS)
+            stated = format_bytes(int(needed)).replace(" ", "")
+            roomier.executor = copy(self.executor)
+            roomier.executor.memory = parse_bytes(stated)
+            roomier.executor.memory_is_stated = True
+            task = self._task_bytes(*(stored or roomier.grid()).block_shape)
+            if task <= roomier.budget:
+                return stated
+
+    def _refusal(self, task: int, height: int, width: int, stored: Grid | None) -> InputError:
+        is_stored = stored is not None
         block = "block size with which this output was begun" if is_stored else "smallest block"
         if is_stored:
             remedy = "start again in another output folder"
@@ -199,5 +218,5 @@ class Planner:
         return InputError(
             f"The job does not fit in {format_bytes(self.executor.memory)} a worker: the {block}, "
             f"{height:,} × {width:,}, needs {format_bytes(task)}, and {format_bytes(max(self.budget, 0))} is free. "
-            f"Raise `cluster.memory` to {format_bytes(int(enough)).replace(' ', '')}, or {remedy}."
+            f"Raise `cluster.memory` to {self._enough_memory(task, stored)}, or {remedy}."
         )

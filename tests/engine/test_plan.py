@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from dask.utils import parse_bytes
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from dask_score.engine.executor import Executor
@@ -67,6 +67,7 @@ COSTS = st.builds(
     summary_rows=st.just(0) | sizes(2, 1e5),
     nanoseconds=sizes(1, 300),
     iterates=st.booleans(),
+    may_iterate=st.booleans(),
     series=sizes(1, 100),
 )
 EXECUTORS = st.builds(Executor, sizes(1, 500), sizes(2**25, 2**35), st.booleans(), st.booleans(), st.just(""))
@@ -81,6 +82,13 @@ def check(plan, source, executor):
 
 
 @settings(max_examples=200, deadline=None, derandomize=True)
+@example(  # with more memory, its strips are no longer cut within a chunk
+    Features((8103, 55), (403, 55), 0.25, False),
+    Cost(55, 55, 403, 1097, 0, 0, summary_rows=403, nanoseconds=1, iterates=False, may_iterate=False, series=1),
+    Executor(1, 2**26, False, False, ""),
+    False,
+    2**26,
+)
 @given(features(), COSTS, EXECUTORS, st.booleans(), sizes(2**25, 2**35))
 def test_a_plan_covers_the_matrix_and_fits_or_names_the_memory_that_would(source, cost, executor, resumable, later):
     def planned(executor, stored=None):
