@@ -54,9 +54,9 @@ def test_a_part_reads_back_as_it_was_written(value):
 
 
 def test_every_field_of_every_record_is_stored():
-    of_format_1_only = {("findings", "has_means")}
+    set_on_reading = {("findings", "has_means"), ("study", "is_sparse")}
     for kind, (cls, stored) in part_format.RECORDS.items():
-        names = {name for name in inspect.signature(cls).parameters if (kind, name) not in of_format_1_only}
+        names = {name for name in inspect.signature(cls).parameters if (kind, name) not in set_on_reading}
         assert names == {field.rpartition("=")[2] for field in stored.split()}, kind
 
 
