@@ -45,6 +45,7 @@ def test_the_study_at_a_small_size(tmp_path, name):
     assert "weibull: Seconds" in (tmp_path / "tables.md").read_text() and len(list(tmp_path.glob("*.png"))) == 2
 
 
+@pytest.mark.cluster
 def test_selection_by_score_tests_and_by_lrts(tmp_path):
     options = ["--samples", "3000", "--repetitions", "1", "--output", tmp_path]
     subprocess.run([sys.executable, PIPELINES / "selection.py", *options], check=True)

@@ -143,7 +143,7 @@ def test_on_worker_processes(job, is_held):
     assert pd.read_csv(job.output / "selected.csv").fitted_estimate.notna().all()
 
 
-@pytest.mark.parametrize("suffix", ["parquet", "csv"])
+@pytest.mark.parametrize("suffix", ["parquet", pytest.param("csv", marks=pytest.mark.cluster)])
 def test_a_filtered_table_with_categorical_features_and_a_response_for_each_level(tmp_path, suffix, is_held):
     (X, eta), rng = tangled(ROWS), np.random.default_rng(2)
     X = X.assign(shop=rng.choice(["x", "y", "z", None], ROWS))
