@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_score.stats.kernels.compiled import ahead, at, inline, kernel, on_stack, plus, use_widest_vectors
+from dask_score.stats.kernels.compiled import ahead, at, inline, kernel, on_stack, plus, prefetch, use_widest_vectors
 
 _COLUMNS = 2048  # in C order: the most features whose sums are open at once
 _SLAB_ROWS = 8192  # in column order: rows whose two multipliers stay in the second-level cache
@@ -78,6 +78,8 @@ def sum_by_rows(
             work[_SHIFT * _SLOT + j] = shift[start + j]
             _store(ahead(work, j), _ZEROS, 0.0, 0.0, 0.0, 0.0)
         for first in range(apart):
+            if panel is not None:
+                _prefetch_rows(values, first + 1 if first + 1 < apart else 8 * apart, apart, start, width)
             early = _four_rows(values, panel, multipliers, first, apart, start)
             late = _four_rows(values, panel, multipliers, first + 4 * apart, apart, start)
             for j in range(width):
@@ -167,6 +169,14 @@ def _row(values: Any, panel: Any, multipliers: Any, row: int, start: int) -> Any
     real = min(row, values.shape[0] - 1)
     w, b = at(multipliers, 0)[real] * (row == real), at(multipliers, 1)[real] * (row == real)
     return _at(values, real, start), _at(panel, real, start), w, b
+
+
+@inline
+def _prefetch_rows(values: Any, first: int, apart: int, start: int, width: int) -> None:
+    """A panel's piece is too short for the processor to see the eight reads coming."""
+    for j in range(start, start + width, 64 // values.itemsize):
+        for row in range(8):
+            prefetch(ahead(at(values, first + row * apart), j))
 
 
 @inline
