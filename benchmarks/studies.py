@@ -27,9 +27,12 @@ def _study(seed: int) -> tuple[np.random.Generator, np.ndarray, np.ndarray, np.n
 def by_statsmodels(x: np.ndarray, y: np.ndarray, Z: np.ndarray, offset: np.ndarray | None = None) -> dict[str, float]:
     """One feature's statistics, on the samples at which it is observed."""
     kept = ~np.isnan(x)
-    model = partial(sm.GLM, y[kept], family=sm.families.Binomial(), offset=None if offset is None else offset[kept])
-    null, full = (model(sm.add_constant(own[kept])).fit(tol=1e-11) for own in (Z, np.column_stack([Z, x])))
-    return {"score": null.score_test(exog_extra=x[kept, None])[0].item(), "lrt": 2 * (full.llf - null.llf)}
+    model = partial(sm.Logit, y[kept], offset=None if offset is None else offset[kept])
+    regressors = sm.add_constant(np.column_stack([Z, x])[kept])
+    null, full = model(regressors[:, :-1]).fit(disp=0), model(regressors).fit(disp=0)
+    at_null = np.append(null.params, 0)
+    score, information = full.model.score(at_null), -full.model.hessian(at_null)
+    return {"score": score @ np.linalg.solve(information, score), "lrt": 2 * (full.llf - null.llf)}
 
 
 def _check(table: pd.DataFrame, want: dict[str, float]) -> None:
@@ -41,12 +44,13 @@ def covariates(_: Path) -> Iterator[str]:
     adjusted = partial(screen, y=y, covariates=Z)
     yield HEADER
     score, lrt, read = race(partial(adjusted, X), partial(adjusted, X, tests="lrt"), partial(read_once, X), rounds=11)
-    (loop,) = race(partial(by_statsmodels, X[:, 0], y, Z), rounds=1, warm=False)
+    (loop,) = race(lambda: sm.Logit(y, sm.add_constant(np.column_stack([Z, X[:, 0]]))).fit(disp=0), rounds=3)
+    agree(lrt.result.estimate[0], loop.result.params[-1], 1e-6)
     for ours in (score, lrt):
-        _check(ours.result, loop.result)
+        _check(ours.result, by_statsmodels(X[:, 0], y, Z))
     yield row("score test", score.seconds, "one read", read.seconds)
     yield row("LRT", lrt.seconds, "the score test", score.seconds)
-    yield row("", lrt.seconds, "statsmodels: 250 × its time for two fits", loop.seconds * COLUMNS / 2)
+    yield row("", lrt.seconds, "statsmodels: 500 × one fit", loop.seconds * COLUMNS)
 
     site = pd.Categorical(rng.integers(0, 100, ROWS).astype(str))
     levels, plain = race(partial(screen, X, y, covariates=pd.DataFrame({"site": site})), partial(screen, X, y))
@@ -68,7 +72,7 @@ def covariates(_: Path) -> Iterator[str]:
 
 
 def _robust_statistic(x: np.ndarray, y: np.ndarray, Z: np.ndarray, groups: np.ndarray) -> float:
-    fit = sm.GLM(y, sm.add_constant(Z), sm.families.Binomial()).fit(tol=1e-11)
+    fit = sm.GLM(y, sm.add_constant(Z), sm.families.Binomial()).fit(method="newton")
     residual, weight = y - fit.mu, fit.mu * (1 - fit.mu)
     adjusted = sm.WLS(x, sm.add_constant(Z), weight).fit().resid
     totals = np.bincount(groups, adjusted * residual)

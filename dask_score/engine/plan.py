@@ -140,7 +140,7 @@ class Planner:
             width = min(width, max(narrow, 8))
         column_edges = cut(self.features.column_edges, self.columns, width)
         if group_rows:  # decoding a chunk twice is better than having no room for its sums
-            column_edges = cut_within(column_edges, widest)
+            column_edges = cut_within(column_edges, min(widest, max(int(cells), 1)))
         height = max(cells / np.diff(column_edges).max(), min(_BLOCK_HEIGHT, cells), group_rows)
         return Grid(cut(self.features.row_edges, self.rows, height, 1.5 if group_rows else 1.0), column_edges)
 
