@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import shutil
 import statistics
@@ -44,7 +45,8 @@ def race(*ways: Callable[[], Any], rounds: int = 7, warm: bool = True) -> list[T
 
 def two_digits(value: float) -> str:
     rounded = float(f"{value:.2g}")
-    return f"{rounded:,.0f}" if abs(rounded) >= 10 else np.format_float_positional(rounded, 2, False, False)
+    decimals = 1 - math.floor(math.log10(abs(rounded))) if rounded else 0
+    return f"{rounded:,.{max(decimals, 0)}f}"
 
 
 def row(work: str, seconds: float, peer: str, peer_seconds: float) -> str:

@@ -36,7 +36,7 @@ def against_blas(_: Path) -> Iterator[str]:
     }
     yield HEADER
     for label, work in works.items():
-        ours, *peers = race(work, *(partial(_with_blas, work, 2**power) for power in (17, 18, 19)), rounds=5)
+        ours, *peers = race(work, *(partial(_with_blas, work, 2**power) for power in (16, 18, 19)), rounds=5)
         best = min(peers, key=lambda timing: timing.seconds)
         agree(ours.result.statistic, best.result.statistic)
         yield row(label, ours.seconds, "with OpenBLAS, at its best size of panel", best.seconds)

@@ -10,7 +10,6 @@ import numpy as np
 from dask_score.levels import Levels
 from dask_score.stats.kernels.compiled import has_contiguous_rows
 
-PANEL_CELLS = 2**17  # as float64, half of a second-level cache
 PIECE_CELLS = 2**20  # the most cells that are copied at once on the slower paths
 
 TileValues = Any  # SciPy's sparse arrays have no types to name

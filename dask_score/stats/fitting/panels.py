@@ -11,9 +11,9 @@ from dask_score.stats.kernels.batches import BATCH
 from dask_score.stats.kernels.compiled import has_contiguous_rows
 from dask_score.stats.kernels.likelihood_sums import copy_into, transpose_into
 from dask_score.stats.kernels.products import new_panel
-from dask_score.stats.tiles import PANEL_CELLS, TileValues, dense_pieces, is_sparse, numeric
+from dask_score.stats.tiles import TileValues, dense_pieces, is_sparse, numeric
 
-_CELLS = PANEL_CELLS // 2  # the tile passes through the cache too
+_CELLS = 2**16  # as float64, they stay in a second-level cache while the tile passes through it
 
 
 class Panel(NamedTuple):

@@ -16,7 +16,7 @@ def find_gaps(values: np.ndarray, code: float, outer: np.ndarray, inner: np.ndar
     found = 0
     for line in range(values.shape[0]):
         for start in range(0, values.shape[1], WORD):
-            source, bits = ahead(at(values, line), start), 0
+            source, bits = ahead(at(values, line), start), np.int64(0)
             for j in range(min(WORD, values.shape[1] - start)):
                 bits |= np.int64(not is_usable(np.float64(source[j]), code)) << j
             while bits:

@@ -21,7 +21,6 @@ from dask_score.stats.onepass.moments import Moments, unit_for
 from dask_score.stats.onepass.multipliers import Multipliers
 from dask_score.stats.steps import Band, Collector, Step, merged
 from dask_score.stats.tiles import (
-    PANEL_CELLS,
     TileValues,
     code_as,
     dense_pieces,
@@ -30,6 +29,9 @@ from dask_score.stats.tiles import (
     is_sparse,
     numeric,
 )
+
+# A smaller panel would stay in a faster cache, but the threads would then wait for each other between the kernels.
+PANEL_CELLS = 2**18
 
 
 @dataclass(frozen=True)
@@ -256,7 +258,7 @@ def shifts_of(values: np.ndarray, code: float, rows: np.ndarray | None = None) -
 
 def _panel_shape(shape: tuple[int, ...], by_rows: bool) -> tuple[int, int]:
     """Long in the direction in which the tile is stored."""
-    (rows, columns), cells = shape, PANEL_CELLS // 2
+    (rows, columns), cells = shape, PANEL_CELLS
     width = min(columns, max(512 if by_rows else 128, cells // rows // 32 * 32))
     return min(rows, cells // max(width, 8) // 64 * 64 or rows), width
 
