@@ -3,6 +3,7 @@
     python write_interrupted.py FOLDER
 
 Each case holds its input, its job, `out` as the interruption left it, and `finished`, the output of a whole run.
+The fixture of format 1 came from an earlier form of this file, with the package of commit 12a26c3.
 """
 
 import itertools
@@ -16,45 +17,29 @@ import pandas as pd
 import yaml
 import zarr
 
-from dask_score import cli
-from dask_score.engine import blocks, plan, prepare
-from dask_score.output.parts import Parts
+from dask_score.cli import commands
+from dask_score.engine import blocks, plan
+from dask_score.engine.preparation import passes
 
 MODIFIED = 1_700_000_000  # the input's time is part of its fingerprint, and a zip file does not keep it
 
 # For each case: the matrix's shape and chunks, the job's keys, and after how many blocks the run stops.
 CASES = {
-    "wide": ((60, 120), (60, 10), {"responses": {"ill": "binomial"}, "tests": ["score", "lrt", "welch"]}, 34),
-    "tall": ((1200, 3), (100, 3), {"responses": {"ill": "binomial", "time": "gamma"}, "tests": ["score"]}, 7),
-    "large": ((5200, 2), (1300, 2), {"responses": {"count": "poisson"}, "tests": ["score", "lrt"]}, 2),
-    "shards": ((600, 8), (100, 4), {"responses": {"count": "negative_binomial"}, "tests": ["score", "lrt"]}, None),
-    "covariates": (
+    "gaps-large": (
+        (5200, 4),
+        (1300, 4),
+        {"responses": {"ill": "binomial"}, "covariates": ["age", "site"], "tests": ["score"]},
+        2,
+    ),
+    "groups": (
         (600, 4),
         (100, 4),
-        {
-            "responses": {"ill": "binomial", "kind": "multinomial", "share": "beta", "time": "weibull"},
-            "covariates": ["age", "site"],
-            "tests": ["score", "lrt", "saddlepoint"],
-        },
-        9,
+        {"responses": {"count": {"family": "poisson", "exposure": "time"}}, "weights": "share", "groups": "site"},
+        3,
     ),
-    "gaps": (
-        (600, 4),
-        (100, 4),
-        {
-            "responses": {"ill": "binomial", "height": "gaussian", "time": "weibull"},
-            "covariates": ["age"],
-            "tests": ["score", "pearson"],
-        },
-        4,
-    ),
-    "gaps-plain": (
-        (600, 4),
-        (100, 4),
-        {"responses": {"ill": "binomial", "kind": "multinomial", "count": "poisson"}, "tests": ["score", "welch"]},
-        4,
-    ),
-    "null-fit": ((1200, 3), (100, 3), {"responses": {"ill": "binomial"}, "covariates": ["age"]}, None),
+    "survival": ((600, 4), (100, 4), {"responses": {"count": {"family": "cox", "status": "ill"}}}, 1),
+    "levels": ((600, 4), (100, 4), {"responses": {"count": "ordinal"}, "covariates": ["site"]}, 3),
+    "search": ((600, 4), (100, 4), {"responses": {"ill": "binomial", "height": "gaussian"}, "stepwise": True}, 12),
 }
 
 
@@ -76,10 +61,14 @@ def write_input(folder, name, shape, chunks, keys):
     if name.startswith("gaps"):
         X[rng.random(shape) < [0.05, 0.0, 0.2, 0.01]] = np.nan
         samples["ill"] = samples.ill.where(rng.random(rows) > 0.05).astype(float)
+    features = {"path": "x.zarr"}
+    if name == "levels":
+        X[:, 2] = X[:, 2].round()
+        features["categorical"] = ["x2"]
     folder.mkdir(parents=True)
     zarr.create_array(folder / "x.zarr", data=X, chunks=chunks)
-    samples[[*keys["responses"], *keys.get("covariates", [])]].to_parquet(folder / "samples.parquet")
-    job = {"features": "x.zarr", "samples": "samples.parquet", **keys, "report": False, "output": "out"}
+    samples[[column for column in samples if repr(column) in repr(keys)]].to_parquet(folder / "samples.parquet")
+    job = {"features": features, "samples": "samples.parquet", **keys, "report": False, "output": "out"}
     (folder / "job.yaml").write_text(yaml.safe_dump(job, sort_keys=False))
     for path in folder.rglob("*"):
         os.utime(path, (MODIFIED, MODIFIED))
@@ -87,7 +76,7 @@ def write_input(folder, name, shape, chunks, keys):
 
 def run(folder, *options):
     with suppress(SystemExit):
-        cli.main(["run", str(folder / "job.yaml"), "--quiet", "--set", "cluster.workers=1", *options])
+        commands.main(["run", str(folder / "job.yaml"), "--quiet", "--set", "cluster.workers=1", *options])
 
 
 def run_until(folder, owner, method, is_time_to_stop):
@@ -105,22 +94,16 @@ def run_until(folder, owner, method, is_time_to_stop):
 
 def after_blocks(count):
     done = itertools.count()
-    return lambda block, *_: block.tiles is not None and next(done) >= count
+    return lambda block, *_: block.has_features and next(done) >= count
 
 
 def main(root):
-    plan._TASK_NANOSECONDS, plan._BLOCK_HEIGHT, prepare._BLOCK_CELLS = (1, 20e9), 100, 500
+    plan._TASK_NANOSECONDS, plan._BLOCK_HEIGHT, passes._BLOCK_CELLS = (1, 20e9), 100, 500
     for name, (shape, chunks, keys, stop) in CASES.items():
         folder = root / name
         write_input(folder, name, shape, chunks, keys)
         run(folder, "--set", "output=finished")
-        if name == "shards":
-            run(folder, "--shard", "0/3")
-            run(folder, "--shard", "2/3")
-        elif name == "null-fit":
-            run_until(folder, Parts, "save", lambda _, part, value: part.startswith("null") and ".2-" in part)
-        else:
-            run_until(folder, blocks.Block, "summarise", after_blocks(stop))
+        run_until(folder, blocks.Block, "summarise", after_blocks(stop))
 
 
 if __name__ == "__main__":

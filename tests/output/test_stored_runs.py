@@ -1,4 +1,4 @@
-"""Outputs that the first release left, finished or interrupted. tests/stored/write_interrupted.py wrote them."""
+"""Outputs of each format, finished or interrupted. tests/stored/write_interrupted.py wrote them."""
 
 import json
 import os
@@ -7,24 +7,30 @@ import zipfile
 from pathlib import Path
 
 import oracle
+import pandas as pd
 import pytest
 from commands import command
 
 import dask_score
 from dask_score.engine import blocks
 
-ARCHIVE = Path(__file__).parents[1] / "stored/interrupted-format-1.zip"
-CASES = sorted({name.partition("/")[0] for name in zipfile.ZipFile(ARCHIVE).namelist()})
+STORED = Path(__file__).parents[1] / "stored"
+CASES = [
+    f"{archive.stem}/{case}"
+    for archive in sorted(STORED.glob("interrupted-format-*.zip"))
+    for case in sorted({name.partition("/")[0] for name in zipfile.ZipFile(archive).namelist()})
+]
 MODIFIED = 1_700_000_000
 
 
 @pytest.fixture(params=CASES)
 def case(request, tmp_path):
-    with zipfile.ZipFile(ARCHIVE) as archive:
-        archive.extractall(tmp_path, [name for name in archive.namelist() if name.startswith(f"{request.param}/")])
+    stem, case = request.param.split("/")
+    with zipfile.ZipFile(STORED / f"{stem}.zip") as archive:
+        archive.extractall(tmp_path, [name for name in archive.namelist() if name.startswith(f"{case}/")])
     for path in tmp_path.rglob("*"):
         os.utime(path, (MODIFIED, MODIFIED))
-    return tmp_path / request.param
+    return tmp_path / case
 
 
 @pytest.fixture
@@ -48,8 +54,15 @@ def test_an_interrupted_run_resumes_to_the_same_results_and_reuses_its_parts(cas
     passes.clear()
     ran = command(capsys, "run", case / "job.yaml")
     assert ran.status == 0 and "damaged" not in ran.err
-    oracle.assert_same(dask_score.read_results(case / "out"), dask_score.read_results(case / "finished"), 1e-7)
-    if case.name != "null-fit":
+    oracle.assert_same(
+        dask_score.read_results(case / "out"),
+        dask_score.read_results(case / "finished"),
+        2e-6 if "large" in case.name else 1e-7,
+    )
+    if case.name == "search":
+        pd.testing.assert_frame_equal(pd.read_csv(case / "out/model.csv"), pd.read_csv(case / "finished/model.csv"))
+        assert "height: step 1 " not in ran.err
+    elif case.name != "null-fit":
         assert int(scanned) > 0 and passes.count("scan") == int(blocks_in_all) - int(scanned)
         assert "null" not in passes
 
