@@ -136,6 +136,7 @@ def test_compiled_code_is_cached():
     assert "data loaded" in ran.stdout and "data saved" not in ran.stdout
 
 
+@pytest.mark.cluster
 def test_it_works_where_no_cache_can_be_written(tmp_path):
     shutil.copytree(
         Path(dask_score.__file__).parent, tmp_path / "dask_score", ignore=shutil.ignore_patterns("__pycache__")

@@ -26,6 +26,7 @@ def test_digits(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["quick", "full"])
+@pytest.mark.cluster
 def test_the_study_at_a_small_size(tmp_path, name):
     config = yaml.safe_load((PIPELINES / f"study/{name}.yaml").read_text())
     config["simulations"] |= {"features": 60, "samples": [500, 20_000], "repetitions": 1}

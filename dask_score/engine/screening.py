@@ -38,7 +38,8 @@ class Data:
     coding: Coding
 
     def cost_of(self, study: Study) -> Cost:
-        return cost_of(study, self.features.shape[0], has_levels=count_categorical(self.features) > 0)
+        features = self.features
+        return cost_of(study, features.shape[0], count_categorical(features) > 0, has_bytes=features.cell_bytes == 1)
 
     def planner(self, study: Study, executor: Executor, resumable: bool, shards: int = 1) -> Planner:
         columns = self.coding.sources(study.columns)

@@ -55,7 +55,7 @@ def _model_floats(model: NullModel) -> int:
     return 6 * model.count + GroupStep.floats_for_each_strip(model)
 
 
-def cost_of(study: Study, samples: int, has_levels: bool) -> Cost:
+def cost_of(study: Study, samples: int, has_levels: bool, has_bytes: bool) -> Cost:
     multipliers = study.multipliers
     models = list({model.key: model for model in (*study.models, *multipliers.models)}.values())
     designs = {model.design.key: model.design for model in models}.values()
@@ -80,7 +80,7 @@ def cost_of(study: Study, samples: int, has_levels: bool) -> Cost:
         nanoseconds += sum(map(LikelihoodStep.nanoseconds_for_each_cell, models))
     passing = max(map(passing_floats, models)) + sum(model.predictors + 2 for model in study.grouped_models)
     return Cost(
-        sample_bytes=FLOAT_BYTES * (ScanStep.floats_for_each_sample(multipliers) + 2 * held + passing),
+        sample_bytes=FLOAT_BYTES * (ScanStep.floats_for_each_sample(multipliers, has_bytes) + 2 * held + passing),
         held_sample_bytes=FLOAT_BYTES * held,
         feature_bytes=FLOAT_BYTES * feature,
         level_bytes=FLOAT_BYTES * LevelStep.floats_for_each_feature(multipliers, samples),

@@ -148,6 +148,7 @@ def test_null_features_take_one_pass_after_the_scan(monkeypatch):
 
 
 @pytest.mark.parametrize("by_passes", [False, True])
+@pytest.mark.cluster
 def test_the_statistic_keeps_its_digits_at_a_hundred_million_samples(monkeypatch, by_passes):
     if by_passes:
         monkeypatch.setattr(expansion, "_FEWEST_SAMPLES", np.inf)

@@ -44,6 +44,7 @@ def test_a_panel_without_padding_is_refused():
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names the features of x86")
 @pytest.mark.parametrize(("features", "lanes"), [("", 2), ("+avx", 4)])
+@pytest.mark.cluster
 def test_narrower_vectors(features, lanes, tmp_path):
     program = "import test_products as t; t.test_product_adds_to_its_own_cells_only(); t.test_transpose()"
     program += "; from dask_score.stats.kernels.vectors import LANES; print(LANES)"

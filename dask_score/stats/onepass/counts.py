@@ -9,6 +9,7 @@ import numpy as np
 from dask_score.stats.kernels.count_sums import WIDTH, sum_by_value
 from dask_score.stats.tiles import is_by_rows
 
+FEATURES_AT_ONCE = 256
 _FEWEST_ROWS = 1024  # with fewer, the lists cost more than they save
 _SAMPLED_ROWS = 128
 

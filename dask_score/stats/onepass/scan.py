@@ -65,9 +65,9 @@ class ScanStep(Step[Moments]):
         return 8 * multipliers.count + 4 * multipliers.gap_sums
 
     @staticmethod
-    def floats_for_each_sample(multipliers: Multipliers) -> int:
-        """The multipliers of this band and of the one before, and the same sample by sample for counts."""
-        return 3 * multipliers.count + WIDTH
+    def floats_for_each_sample(multipliers: Multipliers, has_bytes: bool) -> int:
+        """The multipliers of this band and of the one before; and for counts, the same sample by sample."""
+        return 2 * multipliers.count + (multipliers.gap_singles + WIDTH if has_bytes else 0)
 
 
 class _ScanCollector(Collector[Moments]):
@@ -127,8 +127,8 @@ class _BandSums:
         part, code = slice(offset, offset + values.shape[1]), code_as(values.dtype, self.step.code)
         if not is_sparse(values):
             values = numeric(values)
-            if not self._add_counts(values, part, code):
-                self._add_dense(values, part, code)
+            add = self._add_counts if counts.may_be_counts(values, code) else self._add_dense
+            add(values, part, code)
         elif code == 0:  # the zeros that are not stored are the gaps
             for start, dense in dense_pieces(values, np.arange(values.shape[1])):
                 self.add(dense, offset + start)
@@ -137,20 +137,19 @@ class _BandSums:
             self._add_sparse(values, part, code)
         self._mend(values, part, code)
 
-    def _add_counts(self, values: np.ndarray, part: slice, code: float) -> bool:
-        """Returns whether the tile held only counts, and so was added."""
-        if not counts.may_be_counts(values, code):
-            return False
-        found = counts.CountSums.of(values, code, self._tables)
-        if found is None:
-            return False
-        self.centre[:, part] = found.shift
-        self.linear[:, part] = found.power(1, len(self.linear))
-        self.squared[:, part] = found.power(2, len(self.squared))
-        for order, sums in enumerate(self.higher, start=3):
-            sums[:, part] = found.power(order, len(sums))
-        self.gaps.take_sums(found.over_gaps, values, part.start, code)
-        return True
+    def _add_counts(self, values: np.ndarray, part: slice, code: float) -> None:
+        for start in range(0, values.shape[1], counts.FEATURES_AT_ONCE):
+            piece = values[:, start : start + counts.FEATURES_AT_ONCE]
+            own = slice(part.start + start, part.start + start + piece.shape[1])
+            if (found := counts.CountSums.of(piece, code, self._tables)) is None:
+                self._add_dense(piece, own, code)
+                continue
+            self.centre[:, own] = found.shift
+            self.linear[:, own] = found.power(1, len(self.linear))
+            self.squared[:, own] = found.power(2, len(self.squared))
+            for order, sums in enumerate(self.higher, start=3):
+                sums[:, own] = found.power(order, len(sums))
+            self.gaps.take_sums(found.over_gaps, piece, own.start, code)
 
     def _add_dense(self, values: np.ndarray, part: slice, code: float) -> None:
         screen = moment_sums.code_to_screen(values.dtype, code)
