@@ -10,6 +10,7 @@ from typing import Any
 
 from dask.utils import format_bytes
 
+from dask_score.clusters.cluster import has_worker_processes
 from dask_score.engine.executor import Executor, Threads
 from dask_score.engine.preparation.prepare import Prepared
 from dask_score.engine.screening import Shard
@@ -26,12 +27,14 @@ from dask_score.sources.inputs import Inputs, open_inputs
 from dask_score.storage import Location
 
 _HELD_SAMPLE_BYTES = 192 * 2**20
+_SENT_SAMPLE_BYTES = 8 * 2**20  # held samples travel with each task, so workers read larger ones for themselves
 _MOST_RESPONSE_LINES = 10
 _RESPONSE_OPTIONS = ("offset", "exposure", "trials", "status", "levels", "each_level")
 
 
 def _open(job: Job, base: Location, staging: Location) -> Inputs:
-    return open_inputs(job, base, staging, min(_HELD_SAMPLE_BYTES, (job.cluster.memory or 2**40) // 8))
+    most = _SENT_SAMPLE_BYTES if has_worker_processes(job.cluster) else _HELD_SAMPLE_BYTES
+    return open_inputs(job, base, staging, min(most, (job.cluster.memory or 2**40) // 8))
 
 
 def job_identity(job: Job, inputs: Inputs) -> dict[str, Any]:

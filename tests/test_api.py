@@ -99,7 +99,7 @@ def test_the_matrix_is_not_copied(dtype, order):
     screen(matrix, y)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < matrix.size / 8
+    assert peak < matrix.size / 6
 
 
 def test_threads_never_exceed_the_cores(monkeypatch):

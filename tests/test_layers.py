@@ -28,7 +28,7 @@ MAY_IMPORT = {
     "report": "output storage",
     "pipeline": "clusters engine job output progress sources stats",
     "publishing": "engine output pipeline report sources stats storage",
-    "runner": "engine job output pipeline progress publishing sources storage",
+    "runner": "clusters engine job output pipeline progress publishing sources storage",
     "inprocess": "engine job output pipeline progress publishing sources storage",
     "api": "inprocess job output progress runner storage",
     "sklearn": "inprocess progress sources stats",

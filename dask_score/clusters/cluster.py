@@ -51,6 +51,11 @@ def open_cluster(spec: Cluster, say: Say) -> Iterator[Client | None]:
             yield _start_queue(spec, say, stack)
 
 
+def has_worker_processes(spec: Cluster) -> bool:
+    """Whether `open_cluster` will give a client."""
+    return bool(_active_client()) if spec.type is None else spec.type != "threads"
+
+
 def check_workers(client: Client, probes: Sequence[Location]) -> None:
     """Refuse a cluster on which dask-score is absent or differs, or a worker of which cannot see the probes."""
     from dask_score import __version__
