@@ -131,8 +131,8 @@ def _worker_facts(dask_worker: Any) -> tuple[int, int]:
 
 def terabyte(scratch: Path) -> Iterator[str]:
     cases = [
+        ((2_000_000, 1000), (500_000, 500), (10_000, 500), "drop"),
         ((250_000, 10**6), (250_000, 1000), (10_000, 500), "mean"),
-        ((10**7, 1000), (500_000, 500), (10_000, 500), "drop"),
     ]
     yield "| samples × features | gaps | minutes | GB/s | tasks | worker peak, MiB | spilled | network |"
     yield "|---|---|---:|---:|---:|---:|---:|---:|"
