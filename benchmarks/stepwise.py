@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import zarr
 
-from benchmarks.measure import peak_of_command, race, run_afresh
+from benchmarks.measure import peak_of_command, race, run_afresh, two_digits
 
 ROWS = 200_000
 COLUMNS = 2_000
@@ -85,8 +85,8 @@ def against_the_lasso(scratch: Path) -> Iterator[str]:
 
     def row(work: str, seconds: float, peak: int, kept: Any) -> str:
         found = np.isin(true, kept).sum()
-        times = f"{seconds:.3g} | {seconds / screen.seconds:.1f}"
-        return f"| {work} | {times} | {peak / 2**20:,.0f} | {found} | {len(kept) - found} |"
+        times = f"{two_digits(seconds)} | {two_digits(seconds / screen.seconds)}"
+        return f"| {work} | {times} | {two_digits(peak / 2**20)} | {found} | {len(kept) - found} |"
 
     yield f"| work | seconds | screens | peak, MiB | true features, of {TRUE} | others |"
     yield "|---|---:|---:|---:|---:|---:|"

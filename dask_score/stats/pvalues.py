@@ -55,4 +55,6 @@ def _log_tail(height: np.ndarray, rate: np.ndarray, change: Callable[[np.ndarray
     So far out, `change` is close to −rate × v, and Gauss–Laguerre quadrature is exact to rounding.
     """
     nodes, weights = np.polynomial.laguerre.laggauss(12)
-    return height - np.log(rate) + np.log(weights @ np.exp(change(nodes[:, None] / rate) + nodes[:, None]))
+    # Not a matrix product, whose last bit would depend on how many other features are so far out.
+    integral = sum(weight * np.exp(change(node / rate) + node) for node, weight in zip(nodes, weights, strict=True))
+    return height - np.log(rate) + np.log(integral)

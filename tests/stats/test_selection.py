@@ -71,3 +71,9 @@ def test_f_and_t_tail(statistic, df, df_resid):
 def test_inflation_is_the_factor_by_which_statistics_are_too_large():
     statistics = np.random.default_rng(1).chisquare(1, 20_001) * 1.7
     assert selection.inflation(pvalues.chi_square(statistics, 1)) == pytest.approx(np.median(statistics) / 0.454936423)
+
+
+def test_a_far_tail_has_the_same_bits_alone_and_among_others():
+    statistics = np.random.default_rng(0).uniform(1400, 8000, 1000)
+    alone = [pvalues.chi_square(np.array([statistic]), 1)[0] for statistic in statistics]
+    assert list(pvalues.chi_square(statistics, 1)) == alone
