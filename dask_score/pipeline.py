@@ -26,8 +26,8 @@ from dask_score.errors import RunError
 from dask_score.job import config
 from dask_score.output.record import untested_features
 from dask_score.progress import Progress
-from dask_score.sources.extra_columns import WithExtraColumns
 from dask_score.sources.inputs import Inputs
+from dask_score.sources.samples.extra_columns import WithExtraColumns
 from dask_score.stats import selection
 from dask_score.stats.cautions import cautions, on_inflation
 from dask_score.stats.methods.details import Details

@@ -18,11 +18,11 @@ from dask_score.errors import InputError, listing
 from dask_score.sources.annotations.features import TAKEN_NAMES
 from dask_score.sources.csv.header import NUMBER
 from dask_score.sources.csv.stream import CsvStream, stream_csv
-from dask_score.sources.files import list_files
 from dask_score.sources.lines import requested_lines
 from dask_score.sources.parquet.features import ParquetFeatures
 from dask_score.sources.parquet.samples import ParquetSamples
 from dask_score.sources.parquet.table import ParquetTable
+from dask_score.sources.reading.files import list_files
 from dask_score.sources.tables.input import TableInput
 from dask_score.sources.tables.tiles import is_numeric, tile_values
 from dask_score.sources.text import as_text, is_text

@@ -9,7 +9,7 @@ import numpy as np
 
 from dask_score.conversion.zarr_writer import ArrayWriter, GroupWriter, chunk_shape
 from dask_score.sources.base import FeatureSource
-from dask_score.sources.widening import StoredFeatures
+from dask_score.sources.features.widening import StoredFeatures
 
 _BLOCK_BYTES = 256 * 2**20
 _STREAM_BAND_BYTES = 64 * 2**20

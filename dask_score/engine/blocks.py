@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from dask_score.engine.executor import stop_if_cancelled
 from dask_score.sources.base import SampleReader, Tile, TileReader
-from dask_score.sources.fetching import Begun
+from dask_score.sources.reading.fetching import Begun
 from dask_score.stats.onepass.gaps import MissingValueError
 from dask_score.stats.steps import Band, Program, S, Step
 

@@ -20,7 +20,7 @@ from threadpoolctl import ThreadpoolController
 
 from dask_score.clusters.resources import granted_cores, granted_memory
 from dask_score.errors import RunError, counted
-from dask_score.sources.fetching import LOOKAHEAD_BYTES, Lookahead
+from dask_score.sources.reading.fetching import LOOKAHEAD_BYTES, Lookahead
 
 _GRAPH_TASKS = 64  # for each thread, in one graph
 _UNLIMITED_WORKER_BYTES = 2**32  # what a worker that states no limit is taken to have

@@ -14,15 +14,15 @@ from dask_score.job import config
 from dask_score.sources.annotations.features import with_annotations
 from dask_score.sources.base import FeatureSource, SampleSource
 from dask_score.sources.columns import Columns
-from dask_score.sources.fingerprint import digest
+from dask_score.sources.features.categorical import features_with_levels
+from dask_score.sources.features.missing_codes import with_missing_codes
 from dask_score.sources.formats import open_input
-from dask_score.sources.held import TableSamples
-from dask_score.sources.level_features import features_with_levels
-from dask_score.sources.missing_codes import with_missing_codes
 from dask_score.sources.protocol import Input, InputRequest
-from dask_score.sources.recoding import column_uses
-from dask_score.sources.roles import Roles, choose_roles
-from dask_score.sources.sample_table import SampleTable
+from dask_score.sources.reading.fingerprint import digest
+from dask_score.sources.samples.held import TableSamples
+from dask_score.sources.samples.recoding import column_uses
+from dask_score.sources.samples.roles import Roles, choose_roles
+from dask_score.sources.samples.table import SampleTable
 from dask_score.sources.usual_codes import codes_in_features, codes_in_samples
 from dask_score.storage import Location
 

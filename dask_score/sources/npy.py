@@ -13,14 +13,14 @@ from dask_score.errors import InputError
 from dask_score.job import config
 from dask_score.sources.base import TILE_BYTES, SampleSource, Tile, TileReader
 from dask_score.sources.columns import Columns
-from dask_score.sources.feature_choice import KeptColumns, choose_features
-from dask_score.sources.fetching import WINDOW_BYTES, Fetcher, Span
-from dask_score.sources.files import describe_file, reading
-from dask_score.sources.join import Ids
+from dask_score.sources.features.choice import KeptColumns, choose_features
+from dask_score.sources.features.matrix import MatrixFeatures, Positions
+from dask_score.sources.features.widening import all_float16
 from dask_score.sources.lines import requested_lines
 from dask_score.sources.protocol import OWN_IDS, Input, InputRequest
-from dask_score.sources.widening import all_float16
-from dask_score.sources.zarr.columns import MatrixFeatures, Positions
+from dask_score.sources.reading.fetching import WINDOW_BYTES, Fetcher, Span
+from dask_score.sources.reading.files import describe_file, reading
+from dask_score.sources.samples.join import Ids
 from dask_score.storage import Location
 
 _BAND_ROWS = 2**18

@@ -13,7 +13,7 @@ from dask_score.errors import as_yaml
 from dask_score.job import config
 from dask_score.sources.base import FeatureSource, SampleSource
 from dask_score.sources.columns import Columns
-from dask_score.sources.join import Ids
+from dask_score.sources.samples.join import Ids
 from dask_score.storage import Location, is_url
 
 # AnnData's name for the labels of its rows; here it stands for the IDs of any input that has one set of them.

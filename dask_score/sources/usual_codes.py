@@ -13,7 +13,7 @@ import pyarrow as pa
 from dask_score.errors import InputError, RunError, as_yaml, listing
 from dask_score.levels import Levels
 from dask_score.sources.base import FeatureSource, SampleSource, TileReader
-from dask_score.sources.held import read_here
+from dask_score.sources.samples.held import read_here
 
 USUAL_CODES = (-9, -99, -127, -999, -9999)
 

@@ -19,11 +19,11 @@ from runs import wait_until
 
 import dask_score
 from dask_score.engine import blocks, plan
-from dask_score.sources import fetching
-from dask_score.sources.fetching import Fetcher, Lookahead, Span
 from dask_score.sources.parquet import features as parquet_features
 from dask_score.sources.parquet import ranges
 from dask_score.sources.parquet import table as parquet_table
+from dask_score.sources.reading import fetching
+from dask_score.sources.reading.fetching import Fetcher, Lookahead, Span
 from dask_score.sources.zarr.array import Cursor, open_array
 from dask_score.sources.zarr.nodes import open_root
 from dask_score.storage import Location

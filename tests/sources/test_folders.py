@@ -11,7 +11,7 @@ from opening import open_input, read_block
 import dask_score
 from dask_score.conversion.store import convert
 from dask_score.errors import InputError
-from dask_score.sources.files import list_files
+from dask_score.sources.reading.files import list_files
 from dask_score.storage import Location
 
 

@@ -11,8 +11,8 @@ from opening import column, names_of, open_job, read_block, read_samples
 
 from dask_score.conversion.store import convert
 from dask_score.errors import InputError
-from dask_score.sources import sample_table
-from dask_score.sources.held import TableSamples
+from dask_score.sources.samples import table as sample_table
+from dask_score.sources.samples.held import TableSamples
 
 HEADER = ["id", "Age ", "y", "y_2", "gene_a", "gene_b", "gene[1]", "gene1"]
 

@@ -18,7 +18,7 @@ from opening import column, names_of, open_job, read_samples
 from dask_score.conversion.store import convert
 from dask_score.errors import InputError, as_yaml
 from dask_score.job.syntax import read_yaml
-from dask_score.sources.held import TableSamples
+from dask_score.sources.samples.held import TableSamples
 
 
 def save(folder, name, table):

@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from dask_score.engine.preparation.coding import Coding, Numbering, plain
 from dask_score.sources.base import SampleSource
-from dask_score.sources.extra_columns import HeldColumn, WithExtraColumns
 from dask_score.sources.lazy import computed
+from dask_score.sources.samples.extra_columns import HeldColumn, WithExtraColumns
 from dask_score.stats.fitting.risk_sets import risk_groups
 
 

@@ -21,7 +21,7 @@ from dask_score.engine.preparation.profiles import Column, Profile, ProfileStep
 from dask_score.engine.preparation.request import Refusals, Request, tests_of
 from dask_score.engine.preparation.responses import CheckedResponse, ResponseChecker, other_profiles, own_profile
 from dask_score.errors import InputError, as_yaml, counted, listing
-from dask_score.sources.extra_columns import WithExtraColumns
+from dask_score.sources.samples.extra_columns import WithExtraColumns
 from dask_score.stats.fitting.deciding import deciding_levels
 from dask_score.stats.fitting.null import fit_null
 from dask_score.stats.methods.registry import TESTS

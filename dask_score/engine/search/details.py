@@ -12,7 +12,7 @@ import numpy as np
 from dask_score.engine.checkpoints import Checkpoints
 from dask_score.engine.executor import Executor
 from dask_score.engine.screening import Data, on_every_strip
-from dask_score.sources.subset import Subset
+from dask_score.sources.features.subset import Subset
 from dask_score.stats.methods.details import BY_LEVEL, FITTED, Details, details_of
 from dask_score.stats.steps import Program
 from dask_score.stats.study import Series, Study

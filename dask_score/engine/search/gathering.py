@@ -13,9 +13,9 @@ from dask_score.engine.executor import Executor, Task
 from dask_score.engine.screening import Data, on_every_strip
 from dask_score.levels import Levels
 from dask_score.sources.base import FeatureSource, Tile, TileReader
-from dask_score.sources.extra_columns import ColumnReader
+from dask_score.sources.features.subset import HeldFeatures, Subset
 from dask_score.sources.lazy import built
-from dask_score.sources.subset import HeldFeatures, Subset
+from dask_score.sources.samples.extra_columns import ColumnReader
 from dask_score.stats.model.tested import Indicators
 from dask_score.stats.steps import Band, Collector, Step, summary_of
 from dask_score.stats.study import Study

@@ -23,8 +23,8 @@ from dask_score.engine.search.gathering import FeatureColumn, gathered, held_byt
 from dask_score.engine.search.state import BACKWARD, DONE, FORWARD, Candidates, Member, Rules, Search
 from dask_score.errors import counted
 from dask_score.sources.base import FeatureSource
-from dask_score.sources.extra_columns import HeldColumn, WithExtraColumns
-from dask_score.sources.subset import HeldFeatures, Subset
+from dask_score.sources.features.subset import HeldFeatures, Subset
+from dask_score.sources.samples.extra_columns import HeldColumn, WithExtraColumns
 from dask_score.stats.methods.given_others import GivenOthers, joint_estimates, tests_given_others
 from dask_score.stats.methods.levels import indicators_of
 from dask_score.stats.model.design import Covariate

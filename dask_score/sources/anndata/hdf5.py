@@ -14,8 +14,8 @@ import numpy as np
 
 from dask_score.errors import InputError
 from dask_score.sources.base import TILE_BYTES
-from dask_score.sources.files import describe_file, reading
 from dask_score.sources.protocol import InputRequest
+from dask_score.sources.reading.files import describe_file, reading
 from dask_score.sources.zarr.array import Coordinates, ZarrArray
 from dask_score.sources.zarr.input import StoreInput
 from dask_score.sources.zarr.nodes import Node

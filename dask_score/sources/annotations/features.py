@@ -10,8 +10,8 @@ from dask_score.errors import InputError, listing, suggestion
 from dask_score.job import config
 from dask_score.sources.annotations.table import AnnotationTable, plain
 from dask_score.sources.base import FeatureSource
+from dask_score.sources.features.wrapped import WrappedFeatures
 from dask_score.sources.protocol import Input, InputRequest
-from dask_score.sources.wrapped import WrappedFeatures
 from dask_score.storage import Location
 
 # The columns of results.parquet, selected.csv and model.csv.

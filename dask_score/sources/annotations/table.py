@@ -17,8 +17,8 @@ from dask_score.job import config
 from dask_score.sources.base import FeatureSource
 from dask_score.sources.csv.header import read_header
 from dask_score.sources.csv.stream import stream_csv
-from dask_score.sources.files import describe_file
 from dask_score.sources.parquet.file import open_parquet
+from dask_score.sources.reading.files import describe_file
 from dask_score.sources.text import as_text
 from dask_score.storage import Location
 

@@ -14,7 +14,7 @@ from typing import IO
 import pyarrow as pa
 
 from dask_score.errors import InputError, RunError
-from dask_score.sources.files import reading
+from dask_score.sources.reading.files import reading
 from dask_score.storage import Location, redact
 
 MAX_LINE_BYTES = 64 * 2**20

@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 
 from dask_score.errors import InputError
-from dask_score.sources.fetching import WINDOW_BYTES, Fetcher, Span, fresh_bytes
-from dask_score.sources.files import InputFile, reading
 from dask_score.sources.genotypes.base import MISSING_CALL, runs
 from dask_score.sources.genotypes.plink_text import PlinkSamples, PlinkVariants
+from dask_score.sources.reading.fetching import WINDOW_BYTES, Fetcher, Span, fresh_bytes
+from dask_score.sources.reading.files import InputFile, reading
 from dask_score.storage import Location
 
 _MARKER = b"\x6c\x1b\x01"

@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 
 from dask_score.sources.base import Tile, TileReader
+from dask_score.sources.features.matrix import Positions
+from dask_score.sources.features.widening import StoredFeatures
 from dask_score.sources.genotypes.base import VARIANT_SCHEMA, Calls, GenotypeFile, runs
-from dask_score.sources.widening import StoredFeatures
-from dask_score.sources.zarr.columns import Positions
 from dask_score.storage import gather
 
 # A file whose samples are in another order is decoded whole for each band, so bands are then few and tall.

@@ -14,9 +14,7 @@ from dask_score.errors import InputError, listing
 from dask_score.job import config
 from dask_score.sources.base import FeatureSource, SampleSource
 from dask_score.sources.columns import Columns
-from dask_score.sources.feature_choice import KeptColumns, choose_features
-from dask_score.sources.files import describe_file
-from dask_score.sources.fingerprint import digest
+from dask_score.sources.features.choice import KeptColumns, choose_features
 from dask_score.sources.genotypes import paths
 from dask_score.sources.genotypes.base import FAMILY_ID, SAMPLE_ID, GenotypeFile, SampleColumns
 from dask_score.sources.genotypes.bed import open_bed
@@ -24,9 +22,11 @@ from dask_score.sources.genotypes.features import GenotypeFeatures, MatchedFile
 from dask_score.sources.genotypes.pgen import open_pgen
 from dask_score.sources.genotypes.plink_text import PlinkSamples, PlinkVariants, SampleTables
 from dask_score.sources.genotypes.vcf_zarr import is_vcf_zarr, open_vcf_zarr
-from dask_score.sources.held import TableSamples
-from dask_score.sources.join import Ids
 from dask_score.sources.protocol import Input, InputRequest
+from dask_score.sources.reading.files import describe_file
+from dask_score.sources.reading.fingerprint import digest
+from dask_score.sources.samples.held import TableSamples
+from dask_score.sources.samples.join import Ids
 from dask_score.sources.zarr.input import StoreInput
 from dask_score.sources.zarr.nodes import open_root
 from dask_score.storage import Location, gather

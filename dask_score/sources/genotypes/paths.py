@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from dask_score.errors import InputError
-from dask_score.sources.files import InputFile, describe_file, matching, reading
 from dask_score.sources.protocol import InputRequest
+from dask_score.sources.reading.files import InputFile, describe_file, matching, reading
 from dask_score.sources.zarr.nodes import find_root
 from dask_score.storage import Location
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from dask_score.errors import InputError
 from dask_score.sources.base import TILE_BYTES
-from dask_score.sources.fetching import fresh_bytes
-from dask_score.sources.files import InputFile, reading
 from dask_score.sources.genotypes.base import MISSING_CALL
 from dask_score.sources.genotypes.plink_text import PlinkSamples, PlinkVariants
+from dask_score.sources.reading.fetching import fresh_bytes
+from dask_score.sources.reading.files import InputFile, reading
 from dask_score.storage import Location
 
 # A variant is compressed as a whole, so each further band would decode it again.

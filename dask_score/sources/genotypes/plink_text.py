@@ -13,9 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_score.errors import InputError, listing
-from dask_score.sources.files import reading
-from dask_score.sources.fingerprint import digest
 from dask_score.sources.genotypes.base import FAMILY_ID, SAMPLE_ID, VARIANT_SCHEMA, variant_table
+from dask_score.sources.reading.files import reading
+from dask_score.sources.reading.fingerprint import digest
 from dask_score.storage import Location
 
 _PIECE_BYTES = 2**19

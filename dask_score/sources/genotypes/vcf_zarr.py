@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_score.errors import InputError, listing, suggestion
-from dask_score.sources.fetching import fresh_bytes
 from dask_score.sources.genotypes.base import MISSING_CALL, SAMPLE_ID, GenotypeFile, variant_table
+from dask_score.sources.reading.fetching import fresh_bytes
 from dask_score.sources.text import as_text
 from dask_score.sources.zarr.array import Cursor, ZarrArray, open_array
 from dask_score.sources.zarr.inventory import Inventory

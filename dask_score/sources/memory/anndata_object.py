@@ -11,10 +11,10 @@ import pyarrow as pa
 from dask_score.errors import InputError
 from dask_score.job import config
 from dask_score.sources.base import FeatureSource
-from dask_score.sources.level_features import with_numbers_as_levels
+from dask_score.sources.features.categorical import with_numbers_as_levels
+from dask_score.sources.features.wrapped import WrappedFeatures
 from dask_score.sources.memory.features import open_features
 from dask_score.sources.memory.objects import library_of
-from dask_score.sources.wrapped import WrappedFeatures
 from dask_score.storage import Location
 
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from dask_score.levels import Levels
 from dask_score.sources.base import TILE_BYTES, Tile
-from dask_score.sources.level_tiles import levels_of, runs_by_kind
+from dask_score.sources.features.level_tiles import levels_of, runs_by_kind
 from dask_score.sources.memory.objects import is_sparse
 from dask_score.sources.tables.tiles import tile_values
 

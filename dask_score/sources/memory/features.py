@@ -13,14 +13,14 @@ import pyarrow as pa
 
 from dask_score.errors import InputError, listing
 from dask_score.sources.base import TILE_BYTES, FeatureSource, default_names
-from dask_score.sources.feature_choice import KeptColumns, named_features
-from dask_score.sources.level_features import with_numbers_as_levels
-from dask_score.sources.level_tiles import LEVEL_ROW_BYTES
+from dask_score.sources.features.categorical import with_numbers_as_levels
+from dask_score.sources.features.choice import KeptColumns, named_features
+from dask_score.sources.features.level_tiles import LEVEL_ROW_BYTES
+from dask_score.sources.features.widening import StoredFeatures, Widened, all_float16, runs_of
 from dask_score.sources.memory.chunks import BAND_ROWS, canonical, read_grid
 from dask_score.sources.memory.objects import is_sparse, is_table, library_of
 from dask_score.sources.tables.tiles import is_numeric
 from dask_score.sources.text import is_text
-from dask_score.sources.widening import StoredFeatures, Widened, all_float16, runs_of
 
 # The columns of a DataFrame that are features are views of it, unless they lie in more runs than this.
 _MOST_VIEWS = 32

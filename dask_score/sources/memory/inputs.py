@@ -9,16 +9,16 @@ from dask_score.errors import InputError, listing
 from dask_score.job import config
 from dask_score.job.check import validated
 from dask_score.sources.columns import Columns
+from dask_score.sources.features.missing_codes import with_missing_codes
 from dask_score.sources.inputs import Inputs
 from dask_score.sources.memory.anndata_object import is_anndata_object, obs_of, open_anndata_features
 from dask_score.sources.memory.features import open_features
 from dask_score.sources.memory.indexes import index_mismatch
 from dask_score.sources.memory.objects import is_table, known, table_columns
 from dask_score.sources.memory.samples import columns_of, open_samples
-from dask_score.sources.missing_codes import with_missing_codes
-from dask_score.sources.mixed_columns import Origin
-from dask_score.sources.recoding import ChosenColumns, column_uses, recoded
-from dask_score.sources.roles import Roles, resolved
+from dask_score.sources.samples.mixed_columns import Origin
+from dask_score.sources.samples.recoding import ChosenColumns, column_uses, recoded
+from dask_score.sources.samples.roles import Roles, resolved
 from dask_score.sources.usual_codes import codes_in_features, codes_in_samples
 
 

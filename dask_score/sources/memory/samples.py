@@ -13,10 +13,10 @@ import pyarrow as pa
 
 from dask_score.errors import InputError, listing
 from dask_score.sources.base import SampleReader, SampleSource
-from dask_score.sources.held import TableSamples
 from dask_score.sources.memory.chunks import arrow_labels
 from dask_score.sources.memory.features import partitions
 from dask_score.sources.memory.objects import is_frame, is_sparse, known, library_of
+from dask_score.sources.samples.held import TableSamples
 from dask_score.sources.text import as_text, is_uuid, value_type
 
 _EAGER_ROWS = 2**22  # a lazy column up to this long is computed once, rather than once for each pass

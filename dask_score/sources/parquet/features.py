@@ -12,13 +12,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dask_score.sources.base import TILE_BYTES, Tile, TileReader
-from dask_score.sources.fetching import WINDOW_BYTES
-from dask_score.sources.files import InputFile
-from dask_score.sources.level_tiles import LEVEL_ROW_BYTES, levels_of
+from dask_score.sources.features.level_tiles import LEVEL_ROW_BYTES, levels_of
+from dask_score.sources.features.widening import StoredFeatures, Widened, runs_of
 from dask_score.sources.parquet.file import ColumnFetcher, ColumnRead, OpenParquet, damaged, open_parquet
 from dask_score.sources.parquet.table import BAND_ROWS, ParquetTable, Run
+from dask_score.sources.reading.fetching import WINDOW_BYTES
+from dask_score.sources.reading.files import InputFile
 from dask_score.sources.tables.tiles import tile_type, tile_values
-from dask_score.sources.widening import StoredFeatures, Widened, runs_of
 
 # Arrow spends several kilobytes on each column of a read, however short it is.
 _WIDEST_TILE = 2048

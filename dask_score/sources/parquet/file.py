@@ -15,9 +15,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dask_score.errors import InputError, RunError
-from dask_score.sources.fetching import WINDOW_BYTES, Fetcher, Span
-from dask_score.sources.files import InputFile, reading
 from dask_score.sources.parquet.ranges import RemoteFile, column_spans, laid_out, read_whole_span
+from dask_score.sources.reading.fetching import WINDOW_BYTES, Fetcher, Span
+from dask_score.sources.reading.files import InputFile, reading
 from dask_score.storage import redact
 
 # Each column that is read in pieces holds a buffer of this size.

@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dask_score.errors import InputError, RunError
-from dask_score.sources.fetching import MERGED_BYTES, Fetcher, Span, fresh_bytes, read_span
-from dask_score.sources.files import InputFile
+from dask_score.sources.reading.fetching import MERGED_BYTES, Fetcher, Span, fresh_bytes, read_span
+from dask_score.sources.reading.files import InputFile
 from dask_score.storage import redact
 
 # A remote column that is streamed arrives in pieces: one in use, and two on their way.

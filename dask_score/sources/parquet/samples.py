@@ -10,10 +10,10 @@ import pyarrow as pa
 
 from dask_score.errors import InputError
 from dask_score.sources.base import SampleReader, SampleSource, value_bytes
-from dask_score.sources.files import InputFile
 from dask_score.sources.parquet.features import read_bands
 from dask_score.sources.parquet.file import ColumnFetcher, ColumnRead, open_parquet
 from dask_score.sources.parquet.table import BAND_ROWS, MERGED_ROWS, ParquetTable, Run
+from dask_score.sources.reading.files import InputFile
 from dask_score.sources.tables.tiles import cast_numbers, is_numeric
 from dask_score.sources.text import as_text, is_text, is_uuid
 

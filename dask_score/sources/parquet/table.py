@@ -14,9 +14,9 @@ import pyarrow as pa
 
 from dask_score.errors import InputError, listing
 from dask_score.sources.columns import Columns
-from dask_score.sources.files import InputFile
 from dask_score.sources.parquet.file import BUFFER_BYTES, open_parquet, with_footers
 from dask_score.sources.parquet.ranges import STREAM_BYTES
+from dask_score.sources.reading.files import InputFile
 from dask_score.sources.tables.tiles import is_numeric, tile_type
 
 # A row group taller than this is streamed, in bands of this height.

@@ -16,21 +16,21 @@ from dask_score.sources.base import SampleSource
 from dask_score.sources.columns import Columns
 from dask_score.sources.csv.header import Header, only_line, read_header_of_part
 from dask_score.sources.csv.stream import NO_WORD_COLUMNS, CsvFindings, WordColumns, stream_csv
-from dask_score.sources.feature_choice import KeptColumns, choose_features, named_features
-from dask_score.sources.files import InputFile, list_files
-from dask_score.sources.held import TableSamples, load
-from dask_score.sources.join import Ids
-from dask_score.sources.order_check import MOST_CANDIDATES
+from dask_score.sources.features.choice import KeptColumns, choose_features, named_features
+from dask_score.sources.features.widening import StoredFeatures
 from dask_score.sources.parquet.features import ParquetFeatures
 from dask_score.sources.parquet.file import open_parquet
 from dask_score.sources.parquet.samples import ParquetSamples
 from dask_score.sources.parquet.table import ParquetTable
 from dask_score.sources.protocol import Input, InputRequest
+from dask_score.sources.reading.files import InputFile, list_files
+from dask_score.sources.samples.held import TableSamples, load
+from dask_score.sources.samples.join import Ids
+from dask_score.sources.samples.order_check import MOST_CANDIDATES
 from dask_score.sources.tables.keys import csv_keys, parquet_keys
 from dask_score.sources.tables.staging import stage_csv, staged_findings
 from dask_score.sources.tables.tiles import is_numeric
 from dask_score.sources.text import is_text, is_uuid
-from dask_score.sources.widening import StoredFeatures
 from dask_score.storage import Location
 
 # How many times larger than its file a CSV may become in memory: compressed, and with "0," as a float64.

@@ -18,11 +18,11 @@ from dask_score.job import config
 from dask_score.sources.base import few_at_a_time
 from dask_score.sources.csv.header import Header
 from dask_score.sources.csv.stream import NO_WORD_COLUMNS, CsvFindings, CsvStream, WordColumns, stream_csv
-from dask_score.sources.files import InputFile, describe_file
-from dask_score.sources.fingerprint import digest
 from dask_score.sources.parquet.file import open_parquet
 from dask_score.sources.parquet.samples import ParquetSamples
 from dask_score.sources.parquet.table import BAND_ROWS, ParquetTable
+from dask_score.sources.reading.files import InputFile, describe_file
+from dask_score.sources.reading.fingerprint import digest
 from dask_score.storage import Location
 
 # Raise this when the same input would be staged with other values.

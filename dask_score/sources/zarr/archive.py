@@ -11,7 +11,7 @@ from functools import lru_cache
 from typing import Any
 
 from dask_score.errors import InputError
-from dask_score.sources.files import InputFile, describe_file, reading
+from dask_score.sources.reading.files import InputFile, describe_file, reading
 from dask_score.storage import Location
 
 _LOCAL_HEADER = struct.Struct("<26xHH")  # ends with the lengths of the name and of the extra field that follow it

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from dask_score.errors import InputError
-from dask_score.sources.fetching import WINDOW_BYTES, Fetcher, Span, read_span
+from dask_score.sources.reading.fetching import WINDOW_BYTES, Fetcher, Span, read_span
 from dask_score.sources.zarr.codecs import LibraryDecoder, PlainDecoder, chunk_decoder, describe, first_chunk_key
 from dask_score.sources.zarr.nodes import Node, find_node
 from dask_score.storage import Location

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dask_score.sources.fetching import fresh_bytes
+from dask_score.sources.reading.fetching import fresh_bytes
 
 _COMPRESSORS = {"zstd", "blosc", "gzip", "zlib", "lz4", "bz2", "lzma", "crc32c"}
 _BLOSC_HEADER = struct.Struct("<4xI4xI")  # decoded size, stored size

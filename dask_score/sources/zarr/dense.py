@@ -12,11 +12,11 @@ import pyarrow as pa
 
 from dask_score.errors import InputError
 from dask_score.sources.base import TILE_BYTES, Tile, TileReader
-from dask_score.sources.feature_choice import KeptColumns
-from dask_score.sources.fetching import WINDOW_BYTES, fresh_bytes
-from dask_score.sources.widening import Widened, all_float16
+from dask_score.sources.features.choice import KeptColumns
+from dask_score.sources.features.matrix import MatrixFeatures, Positions
+from dask_score.sources.features.widening import Widened, all_float16
+from dask_score.sources.reading.fetching import WINDOW_BYTES, fresh_bytes
 from dask_score.sources.zarr.array import ZarrArray
-from dask_score.sources.zarr.columns import MatrixFeatures, Positions
 from dask_score.sources.zarr.inventory import Inventory
 from dask_score.sources.zarr.nodes import Node
 from dask_score.sources.zarr.values import Unpacking, fill_value_is_missing, unpacking

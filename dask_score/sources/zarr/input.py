@@ -11,11 +11,11 @@ from dask_score.errors import InputError
 from dask_score.job import config
 from dask_score.sources.base import SampleSource
 from dask_score.sources.columns import Columns
-from dask_score.sources.held import load
-from dask_score.sources.join import Ids
+from dask_score.sources.features.widening import StoredFeatures
 from dask_score.sources.protocol import OWN_IDS, Input, InputRequest
+from dask_score.sources.samples.held import load
+from dask_score.sources.samples.join import Ids
 from dask_score.sources.text import is_text
-from dask_score.sources.widening import StoredFeatures
 from dask_score.sources.zarr.inventory import Inventory
 from dask_score.sources.zarr.layout import find_matrix, frame, named_columns
 from dask_score.sources.zarr.nodes import Node, open_root

@@ -15,7 +15,7 @@ import numpy as np
 
 from dask_score.drivers import REQUESTS_AT_ONCE
 from dask_score.errors import InputError
-from dask_score.sources.fingerprint import digest, listed_version
+from dask_score.sources.reading.fingerprint import digest, listed_version
 from dask_score.sources.zarr.array import ABSENT, ZarrArray, open_array
 from dask_score.sources.zarr.nodes import METADATA_FILES, Node
 from dask_score.storage import Location

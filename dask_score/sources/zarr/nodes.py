@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from dask_score.errors import InputError
-from dask_score.sources.files import has_table_name, reading
+from dask_score.sources.reading.files import has_table_name, reading
 from dask_score.sources.zarr.archive import zip_root
 from dask_score.storage import Location, gather
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from dask_score.errors import InputError
 from dask_score.job import config
-from dask_score.sources.widening import StoredFeatures
+from dask_score.sources.features.widening import StoredFeatures
 from dask_score.sources.zarr.archive import zip_root
 from dask_score.sources.zarr.store import open_zarr
 from dask_score.storage import Location

@@ -15,8 +15,8 @@ import pyarrow.compute as pc
 
 from dask_score.errors import InputError, listing, suggestion
 from dask_score.sources.base import TILE_BYTES, SampleReader, SampleSource
+from dask_score.sources.features.matrix import Positions
 from dask_score.sources.zarr.array import open_array
-from dask_score.sources.zarr.columns import Positions
 from dask_score.sources.zarr.dense import DenseMatrix, DenseReader, open_dense
 from dask_score.sources.zarr.inventory import Inventory, Listing
 from dask_score.sources.zarr.layout import default_labels, default_matrix, frame, named_columns, owner, stored_shape

@@ -13,10 +13,10 @@ import pyarrow.compute as pc
 from dask_score.errors import InputError, listing
 from dask_score.sources.anndata.sparse import SparseFeatures, open_sparse
 from dask_score.sources.base import default_names
-from dask_score.sources.feature_choice import KeptColumns, choose_features
+from dask_score.sources.features.choice import KeptColumns, choose_features
+from dask_score.sources.features.widening import StoredFeatures
 from dask_score.sources.lines import read_lines
 from dask_score.sources.text import as_text, rounded_label
-from dask_score.sources.widening import StoredFeatures
 from dask_score.sources.zarr.array import open_array
 from dask_score.sources.zarr.dense import DenseFeatures, DenseMatrix, open_dense
 from dask_score.sources.zarr.inventory import Inventory

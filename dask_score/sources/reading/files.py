@@ -15,8 +15,8 @@ from urllib.parse import unquote
 
 from dask_score.drivers import listed_path
 from dask_score.errors import InputError, suggestion
-from dask_score.sources.fingerprint import ends_digest, listed_version
-from dask_score.sources.table_folders import in_written_order, is_table_log, lies_in_logged_table
+from dask_score.sources.reading.fingerprint import ends_digest, listed_version
+from dask_score.sources.reading.table_folders import in_written_order, is_table_log, lies_in_logged_table
 from dask_score.storage import OUTPUT_MARKER, Location, gather, redact
 
 _PARQUET_NAME = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)

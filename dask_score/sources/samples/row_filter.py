@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from dask_score.errors import InputError, as_yaml, suggestion
 from dask_score.job.values import YES_OR_NO
 from dask_score.sources.base import SampleSource
-from dask_score.sources.held import pieces
+from dask_score.sources.samples.held import pieces
 from dask_score.sources.text import as_text, composed, decoded, is_text, one_array
 
 _MOST_VALUES_SHOWN = 20

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from dask_score.sources.base import FeatureSource, TileReader
-from dask_score.sources.widening import StoredFeatures, Widened
+from dask_score.sources.features.widening import StoredFeatures, Widened
 
 
 def wrap_reader(wrapper: Callable[..., Any], read: Any, *arguments: Any) -> Any:

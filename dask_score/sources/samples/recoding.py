@@ -12,12 +12,12 @@ import pyarrow.compute as pc
 
 from dask_score.sources.base import SampleReader, SampleSource
 from dask_score.sources.csv.values import read_cells
-from dask_score.sources.held import TableSamples, load
-from dask_score.sources.mixed_columns import Origin, Use, check_contents, is_code, read_contents
-from dask_score.sources.roles import Roles
-from dask_score.sources.row_filter import as_stored
+from dask_score.sources.features.wrapped import wrap_reader
+from dask_score.sources.samples.held import TableSamples, load
+from dask_score.sources.samples.mixed_columns import Origin, Use, check_contents, is_code, read_contents
+from dask_score.sources.samples.roles import Roles
+from dask_score.sources.samples.row_filter import as_stored
 from dask_score.sources.text import as_text, composed, decoded, is_text, one_array, value_type
-from dask_score.sources.wrapped import wrap_reader
 
 _FAMILIES_OF_LEVELS = ("binomial", "multinomial", "ordinal")
 

@@ -11,14 +11,14 @@ import pyarrow as pa
 from dask_score.errors import InputError, as_yaml
 from dask_score.job import config
 from dask_score.sources.base import SampleSource
-from dask_score.sources.held import TableSamples, load
-from dask_score.sources.join import Ids, JoinSide, join_ids
-from dask_score.sources.mixed_columns import Origin, Use
-from dask_score.sources.order_check import MOST_CANDIDATES, Key, OrderCheck, likely_ids
 from dask_score.sources.parquet.samples import READ_COPIES, ParquetSamples
 from dask_score.sources.protocol import Input
-from dask_score.sources.recoding import ChosenColumns, recoded
-from dask_score.sources.row_filter import rows_kept
+from dask_score.sources.samples.held import TableSamples, load
+from dask_score.sources.samples.join import Ids, JoinSide, join_ids
+from dask_score.sources.samples.mixed_columns import Origin, Use
+from dask_score.sources.samples.order_check import MOST_CANDIDATES, Key, OrderCheck, likely_ids
+from dask_score.sources.samples.recoding import ChosenColumns, recoded
+from dask_score.sources.samples.row_filter import rows_kept
 from dask_score.sources.tables.staging import stage_samples
 from dask_score.sources.text import is_text, value_type
 from dask_score.storage import Location

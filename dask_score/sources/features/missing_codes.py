@@ -11,9 +11,9 @@ import numpy as np
 
 from dask_score.levels import Levels
 from dask_score.sources.base import TILE_BYTES, FeatureSource, Tile, TileReader
-from dask_score.sources.level_tiles import MISSING_KEY, keys_of_codes
-from dask_score.sources.widening import StoredFeatures
-from dask_score.sources.wrapped import WrappedFeatures, wrap_reader
+from dask_score.sources.features.level_tiles import MISSING_KEY, keys_of_codes
+from dask_score.sources.features.widening import StoredFeatures
+from dask_score.sources.features.wrapped import WrappedFeatures, wrap_reader
 
 
 @dataclass(frozen=True)

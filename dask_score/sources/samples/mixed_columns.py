@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 from dask_score.errors import InputError, as_yaml, listing
 from dask_score.sources.base import SampleSource
 from dask_score.sources.csv.values import find_decimal, read_cells
-from dask_score.sources.held import pieces
-from dask_score.sources.row_filter import plain_spelling
+from dask_score.sources.samples.held import pieces
+from dask_score.sources.samples.row_filter import plain_spelling
 from dask_score.sources.text import as_text, decoded
 
 _MOST_DISTINCT = 64  # of numbers and of words, which is plenty to judge by

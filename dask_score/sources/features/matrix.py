@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from dask_score.sources.feature_choice import KeptColumns
-from dask_score.sources.widening import StoredFeatures, Widened
+from dask_score.sources.features.choice import KeptColumns
+from dask_score.sources.features.widening import StoredFeatures, Widened
 
 
 @dataclass(frozen=True)

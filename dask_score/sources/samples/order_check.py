@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from dask_score.errors import InputError
 from dask_score.sources.columns import Columns, folded
-from dask_score.sources.join import Ids, combined, shown_id
+from dask_score.sources.samples.join import Ids, combined, shown_id
 from dask_score.sources.text import as_labels, as_text, composed, one_array
 
 # This many rows are compared, of the columns that could be IDs judging by their head.

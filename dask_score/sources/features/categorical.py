@@ -11,12 +11,12 @@ import pyarrow as pa
 
 from dask_score.job import config
 from dask_score.sources.base import FeatureSource, SampleReader, SampleSource, Tile, TileReader
-from dask_score.sources.feature_choice import KeptColumns, choose_features, named_features
-from dask_score.sources.level_tiles import LEVEL_ROW_BYTES, levels_of, runs_by_kind
+from dask_score.sources.features.choice import KeptColumns, choose_features, named_features
+from dask_score.sources.features.level_tiles import LEVEL_ROW_BYTES, levels_of, runs_by_kind
+from dask_score.sources.features.widening import Widened
+from dask_score.sources.features.wrapped import WrappedFeatures, wrap_reader
 from dask_score.sources.protocol import Input
 from dask_score.sources.text import is_text
-from dask_score.sources.widening import Widened
-from dask_score.sources.wrapped import WrappedFeatures, wrap_reader
 
 
 def features_with_levels(

@@ -1,0 +1,1 @@
+"""The features of any format: which are chosen, and how their values are read."""

@@ -1,0 +1,1 @@
+"""The samples of any format: their roles, filters, joins and codes."""
