@@ -59,7 +59,8 @@ def publish(
         strips = (findings.outcomes for _, findings in pipeline.strips())
         summaries = Results(prepared.study.series, RowMaker(features), strips, rule, details).write(draft)
         if pipeline.search_rules is not None:
-            write_csv(model_table(pipeline.searches, features), draft / MODEL)
+            models = model_table(pipeline.searches, features)
+            write_csv(models.schema, [models], draft / MODEL)
         watch.lap("results")
 
         responses = {}

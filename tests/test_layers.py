@@ -9,10 +9,11 @@ import pytest
 import dask_score
 
 PACKAGE = Path(dask_score.__file__).parent
-ANYWHERE = {"errors", "levels", "__version__"}
+ANYWHERE = {"errors", "levels", "scratch", "__version__"}
 MAY_IMPORT = {
     "errors": "",
     "levels": "",
+    "scratch": "",
     "drivers": "",
     "fast_s3": "",
     "progress": "",
@@ -25,7 +26,7 @@ MAY_IMPORT = {
     "simulate": "conversion sources storage",
     "engine": "clusters job sources stats",
     "output": "engine sources stats storage",
-    "report": "output storage",
+    "report": "output stats storage",
     "pipeline": "clusters engine job output progress sources stats",
     "publishing": "engine output pipeline report sources stats storage",
     "runner": "clusters engine job output pipeline progress publishing sources storage",

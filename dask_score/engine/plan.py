@@ -33,7 +33,6 @@ _ROWS_FOR_A_GROUP = 16  # and so does a block with fewer samples than this for e
 _GROUP_SUM_BYTES = 2**26  # a strip's sums within groups stay below this where its chunks allow
 _HELD_BYTES = 2**29  # unless the job states its memory
 _CLIENT_BYTES = 2**28  # for the strips that the client has open
-_SELECTION_BYTES = 64  # for each feature: its p-value, sorted, adjusted and marked
 _ROW_BYTES, _ROWS_AT_ONCE = 400, 2**20  # of the result table while it is written
 _NAMES_AT_ONCE = 2**20
 
@@ -182,7 +181,7 @@ class Planner:
 
         held = self._held_bytes(width) if hold else 0
         strips = 0 if whole else min(at_once, grid.strips) * self._summary_bytes(width)
-        results = _SELECTION_BYTES * self.columns + _ROW_BYTES * min(self.columns * self.cost.series, _ROWS_AT_ONCE)
+        results = _ROW_BYTES * min(self.columns * self.cost.series, _ROWS_AT_ONCE)
         client = PROCESS_BYTES + self.samples.held_bytes + self.cost.model_bytes + max(strips, results)
         if executor.shares_memory:
             peak = client + executor.workers * task + held * (executor.workers if whole else 1)

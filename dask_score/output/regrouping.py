@@ -6,49 +6,56 @@ Each part is read once, so the cost follows the number of results however many r
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import fields
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 
+from dask_score.output.ranking import Tests
 from dask_score.stats.outcome import Outcome
 
-_NAMES = [field.name for field in fields(Outcome)]
-_ROW = np.dtype([(name, {"n": np.int64, "status": np.int8}.get(name, np.float64)) for name in _NAMES])
+_PIECE_ROWS = 2**18
+# An outcome's fields in the file, one after the other. Selection needs only the first two.
+_FIELDS = {
+    **dict.fromkeys((*Tests._fields, "statistic", "df", "df_resid", "std_error", "feature_mean"), np.dtype(np.float64)),
+    "n": np.dtype(np.int64),
+    "status": np.dtype(np.int8),
+}
+_ROW_BYTES = sum(dtype.itemsize for dtype in _FIELDS.values())
+
+
+class _Strip(NamedTuple):
+    start: int  # in the file
+    width: int
 
 
 class BySeries:
+    """It gives a series in pieces, which are whole strips and the same for all series."""
+
     def __init__(self, scratch: IO[bytes], strips: Iterable[Sequence[Outcome]]) -> None:
         """`strips` gives each strip's outcomes, one for each series."""
         self._scratch = scratch
-        self._strips: list[tuple[int, int]] = []  # where each starts in the file, and its width
+        self._pieces: list[list[_Strip]] = []
+        room = 0
         for outcomes in strips:
-            rows = np.empty(len(outcomes[0].n), _ROW)
-            self._strips.append((scratch.tell(), len(rows)))
+            strip = _Strip(scratch.tell(), len(outcomes[0].n))
+            if strip.width > room:
+                self._pieces.append([])
+                room = _PIECE_ROWS
+            self._pieces[-1].append(strip)
+            room -= strip.width
             for outcome in outcomes:
-                for name in _NAMES:
-                    rows[name] = getattr(outcome, name)
-                scratch.write(rows.data)
+                scratch.write(b"".join(np.ascontiguousarray(getattr(outcome, n), t).data for n, t in _FIELDS.items()))
 
-    def column(self, series: int, name: str) -> np.ndarray:
-        """One field for every feature, as selection needs it."""
-        return np.concatenate([getattr(outcome, name).copy() for outcome in self._outcomes(series)])
+    def tests(self, series: int) -> Iterator[Tests]:
+        return (Tests(**self._read(series, strips, Tests._fields)) for strips in self._pieces)
 
-    def pieces(self, series: int, most: int) -> Iterator[Outcome]:
-        """Whole strips, joined up to this many features."""
-        waiting: list[Outcome] = []
-        count = 0
-        for outcome in self._outcomes(series):
-            if waiting and count + len(outcome.n) > most:
-                yield Outcome.join(waiting)
-                waiting = []
-                count = 0
-            waiting.append(outcome)
-            count += len(outcome.n)
-        yield Outcome.join(waiting)
+    def outcomes(self, series: int) -> Iterator[Outcome]:
+        return (Outcome(**self._read(series, strips, list(_FIELDS))) for strips in self._pieces)
 
-    def _outcomes(self, series: int) -> Iterator[Outcome]:
-        for start, width in self._strips:
-            self._scratch.seek(start + series * width * _ROW.itemsize)
-            rows = np.frombuffer(self._scratch.read(width * _ROW.itemsize), _ROW, width)
-            yield Outcome(**{name: rows[name] for name in _NAMES})
+    def _read(self, series: int, strips: Sequence[_Strip], leading_fields: Sequence[str]) -> dict[str, np.ndarray]:
+        found: dict[str, list[np.ndarray]] = {name: [] for name in leading_fields}
+        for start, width in strips:
+            self._scratch.seek(start + series * width * _ROW_BYTES)
+            for name, arrays in found.items():
+                arrays.append(np.frombuffer(self._scratch.read(width * _FIELDS[name].itemsize), _FIELDS[name]))
+        return {name: np.concatenate(arrays) for name, arrays in found.items()}

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import itertools
+import math
 import os
 import tempfile
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,16 +17,18 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from dask_score.output.folder import RESULTS, RESULTS_FILE, SELECTED
+from dask_score.output.ranking import Ranking, Tests
 from dask_score.output.regrouping import BySeries
 from dask_score.output.table import RowMaker
+from dask_score.scratch import Scratch, Sorter
 from dask_score.stats import selection
 from dask_score.stats.methods.details import Details
 from dask_score.stats.outcome import STATUS_NAMES, Outcome, Status
 from dask_score.stats.study import Series
 from dask_score.storage import Location
 
-_PIECE_ROWS = 2**18
-_SPOOLED_BYTES = 2**25  # up to this size, the scratch file stays in memory
+_SPOOLED_BYTES = 2**24  # up to this size, the scratch file stays in memory
+_GROUP_ROWS = 2**18
 # run.json lists the best features: many for the responses that the report may show in detail, and a few for the rest.
 _BEST = 100
 _FEW_BEST = 5
@@ -37,7 +40,7 @@ _TEXT = ["response", "test", "status"]
 _FORMULA = r"(?s)^(\s*([=@]|[+\-].)|[\t\r])"
 _REPETITIVE = [*_TEXT, "n", "df", "chromosome", "effect_allele", "other_allele"]
 
-Summaries = dict[str, dict[str, Any]]  # by response
+ResponseSummaries = dict[str, dict[str, Any]]  # by response
 
 
 @dataclass(frozen=True)
@@ -49,99 +52,116 @@ class Results:
     # Given each response's selected features, further columns for them.
     details: Callable[[Mapping[str, np.ndarray]], Mapping[str, Details]] | None = None
 
-    def whole(self) -> tuple[pa.Table, Summaries]:
+    def whole(self) -> tuple[pa.Table, ResponseSummaries]:
         """The table in memory, and for each response and test the part of a summary that warnings need."""
         strips = list(self.strips)
         tables = []
-        summaries = Summaries()
+        summaries = ResponseSummaries()
         for position, series in enumerate(self.series):
             outcome = Outcome.join([outcomes[position] for outcomes in strips])
-            chosen = selection.select(outcome.neg_log10_p, self.rule, series.model.count, outcome.estimate)
-            tables.append(self.rows(series, 0, outcome, *chosen))
+            tests = Tests(outcome.neg_log10_p, outcome.estimate)
+            ranking = Ranking([tests], self.rule, series.model.count, Scratch(held_bytes=math.inf))
+            tables.append(self.rows(series, 0, outcome, ranking.verdicts_on_next(tests)))
             tally = _Tally()
             tally.add(outcome, tables[-1])
-            summaries.setdefault(series.response, {"tests": {}})["tests"][series.test] = tally.summary(
-                outcome.neg_log10_p
-            )
+            summaries.setdefault(series.response, {"tests": {}})["tests"][series.test] = tally.summary(ranking)
         return pa.concat_tables(tables), summaries
 
-    def write(self, folder: Location) -> Summaries:
+    def write(self, folder: Location) -> ResponseSummaries:
         """Write both files into a local folder.
 
         Returns, for each response, a summary of each test and its comparison with the LRT.
         """
-        summaries = Summaries()
-        chosen: list[pa.Table] = []
+        summaries = ResponseSummaries()
         os.makedirs(folder.path, exist_ok=True)
+        scratch = Scratch(folder.path)
+        chosen = Sorter("neg_log10_p", scratch, descending=True, stable=True)
         with (
-            tempfile.SpooledTemporaryFile(_SPOOLED_BYTES, dir=folder.path) as scratch,
+            tempfile.SpooledTemporaryFile(_SPOOLED_BYTES, dir=folder.path) as regrouped,
             (folder / RESULTS / RESULTS_FILE).writing() as file,
             pq.ParquetWriter(
                 file, self.rows.schema, use_dictionary=_REPETITIVE, write_statistics=[*_TEXT, "neg_log10_p"]
             ) as writer,
         ):
-            found = BySeries(scratch, self.strips)
-            details = self._details(found)
+            found = BySeries(regrouped, self.strips)
+            details = self._details(found, scratch)
             for response, group in itertools.groupby(enumerate(self.series), lambda entry: entry[1].response):
-                tests = {}
-                evidence = {}
-                for position, series in group:
-                    evidence[series.test] = found.column(position, "neg_log10_p")
-                    tests[series.test] = self._write_series(
-                        found, position, evidence[series.test], details.get(response), writer, chosen
-                    )
-                others = [test for test in tests if test != "lrt"] if "lrt" in tests else []
-                comparison = {test: selection.compare(evidence[test], evidence["lrt"]) for test in others}
-                summaries[response] = {"tests": tests, "comparison": comparison}
-        selected = pa.concat_tables(chosen)
-        write_csv(selected, folder / SELECTED, _ranking(selected))
+                positions = {series.test: position for position, series in group}
+                tests = {
+                    test: self._write_series(found, position, scratch, details.get(response), writer, chosen)
+                    for test, position in positions.items()
+                }
+                summaries[response] = {"tests": tests, "comparison": _comparisons(found, positions)}
+        detail_names = next(iter(details.values())).columns if details else ()
+        write_csv(
+            [*self.rows.schema, *((name, pa.float64()) for name in detail_names)], chosen.sorted(), folder / SELECTED
+        )
         _list_best(summaries.values())
         return summaries
 
-    def _select(self, found: BySeries, position: int, evidence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        estimate = None if self.rule.direction == "both" else found.column(position, "estimate")
-        return selection.select(evidence, self.rule, self.series[position].model.count, estimate)
+    def _ranking(self, found: BySeries, position: int, scratch: Scratch) -> Ranking:
+        return Ranking(found.tests(position), self.rule, self.series[position].model.count, scratch)
 
-    def _details(self, found: BySeries) -> dict[str, _Detailed]:
+    def _details(self, found: BySeries, scratch: Scratch) -> dict[str, _Detailed]:
         if self.details is None:
             return {}
         selected = {series.response: np.zeros(0, dtype=np.int64) for series in self.series}
         for position, series in enumerate(self.series):
-            _, marks = self._select(found, position, found.column(position, "neg_log10_p"))
-            selected[series.response] = np.union1d(selected[series.response], np.flatnonzero(marks))
+            ranking, first, own = self._ranking(found, position, scratch), 0, []
+            for piece in found.tests(position):
+                own.append(first + np.flatnonzero(ranking.verdicts_on_next(piece).selected))
+                first += len(piece.neg_log10_p)
+            selected[series.response] = np.union1d(selected[series.response], np.concatenate(own))
         return {response: _Detailed(selected[response], own) for response, own in self.details(selected).items()}
 
     def _write_series(
         self,
         found: BySeries,
         position: int,
-        evidence: np.ndarray,
+        scratch: Scratch,
         details: _Detailed | None,
         writer: pq.ParquetWriter,
-        chosen: list[pa.Table],
+        chosen: Sorter,
     ) -> dict[str, Any]:
-        p_adjusted, selected = self._select(found, position, evidence)
-        best = _best(evidence, selected)
-        best_rows: list[pa.Table] = []
-        tally = _Tally()
-        first = 0
-        for outcome in found.pieces(position, _PIECE_ROWS):
-            table = self.rows(self.series[position], first, outcome, p_adjusted, selected)
-            writer.write_table(table, _PIECE_ROWS)
-            stop = first + len(table)
-            own_selected = first + np.flatnonzero(selected[first:stop])
-            own_best = best[(best >= first) & (best < stop)]
-            for features, tables in ((own_selected, chosen), (own_best, best_rows)):
-                rows = table.take(features - first)
-                tables.append(rows if details is None else details.added_to(rows, features))
+        def with_details(table: pa.Table, first: int, places: np.ndarray) -> pa.Table:
+            rows = table.take(places)
+            return rows if details is None else details.added_to(rows, first + places)
+
+        ranking, tally = self._ranking(found, position, scratch), _Tally()
+        best: list[pa.Table] = []
+        first = selected_count = rejections = 0
+        threshold = math.inf
+        for outcome in found.outcomes(position):
+            evidence = outcome.neg_log10_p
+            verdicts = ranking.verdicts_on_next(Tests(evidence, outcome.estimate))
+            table = self.rows(self.series[position], first, outcome, verdicts)
+            writer.write_table(table, _GROUP_ROWS)
             tally.add(outcome, table)
-            first = stop
-        return tally.summary(evidence) | {
-            "selected": int(np.count_nonzero(selected)),
-            "threshold": float(evidence[selected].min()) if selected.any() else None,
-            "rejection_rate": selection.rejection_rate(evidence),
-            "best": pa.concat_tables(best_rows),
+            if len(selected := np.flatnonzero(verdicts.selected)):
+                chosen.add(with_details(table, first, selected))
+                threshold = min(threshold, float(evidence[selected].min()))
+            best.append(with_details(table, first, _best(evidence, verdicts.selected)))
+            if len(best) > 1:
+                best = [_first_ranks(pa.concat_tables(best), _BEST)]
+            selected_count += len(selected)
+            rejections += selection.rejections(evidence)
+            first += len(table)
+        return tally.summary(ranking) | {
+            "selected": selected_count,
+            "threshold": threshold if selected_count else None,
+            "rejection_rate": rejections / ranking.tested if ranking.tested else math.nan,
+            "best": best[0],
         }
+
+
+def _comparisons(found: BySeries, positions: Mapping[str, int]) -> dict[str, dict[str, float]]:
+    """Of a response's other tests with its LRT."""
+
+    def evidence(test: str) -> Iterator[np.ndarray]:
+        return (piece.neg_log10_p for piece in found.tests(positions[test]))
+
+    others = [test for test in positions if test != "lrt"] if "lrt" in positions else []
+    return {test: selection.compare(zip(evidence(test), evidence("lrt"), strict=True)) for test in others}
 
 
 class _Tally:
@@ -158,12 +178,12 @@ class _Tally:
             names = table["feature"].take(np.flatnonzero(outcome.status == status)[:_EXAMPLES]).to_pylist()
             self.examples[STATUS_NAMES[status]] = (self.examples.get(STATUS_NAMES[status], []) + names)[:_EXAMPLES]
 
-    def summary(self, neg_log10_p: np.ndarray) -> dict[str, Any]:
+    def summary(self, ranking: Ranking) -> dict[str, Any]:
         return {
             "status_counts": {name: int(count) for name, count in zip(STATUS_NAMES, self.counts, strict=True) if count},
             "examples": self.examples,
-            "tested": int(np.count_nonzero(~np.isnan(neg_log10_p))),
-            "inflation": selection.inflation(neg_log10_p),
+            "tested": ranking.tested,
+            "inflation": ranking.inflation,
         }
 
 
@@ -188,8 +208,8 @@ def _best(evidence: np.ndarray, selected: np.ndarray) -> np.ndarray:
     return np.concatenate([chosen, strongest[~selected[strongest]]])[:_BEST]
 
 
-def _ranking(table: pa.Table) -> np.ndarray:
-    return np.lexsort([-table["neg_log10_p"].to_numpy(), ~table["selected"].to_numpy()])
+def _first_ranks(table: pa.Table, most: int) -> pa.Table:
+    return table.take(np.lexsort([-table["neg_log10_p"].to_numpy(), ~table["selected"].to_numpy()])[:most])
 
 
 def _list_best(summaries: Iterable[dict[str, Any]]) -> None:
@@ -198,18 +218,17 @@ def _list_best(summaries: Iterable[dict[str, Any]]) -> None:
 
     for rank, summary in enumerate(sorted(summaries, key=evidence, reverse=True)):
         for test in summary["tests"].values():
-            rows = test["best"].take(_ranking(test["best"])[: _BEST if rank < _STRONGEST_RESPONSES else _FEW_BEST])
+            rows = test["best"][: _BEST if rank < _STRONGEST_RESPONSES else _FEW_BEST]
             test["best"] = rows.drop_columns(["response", "test", "df", "df_resid"]).to_pylist()
 
 
-def write_csv(table: pa.Table, location: Location, order: np.ndarray | None = None) -> None:
-    order = np.arange(len(table)) if order is None else order
-    names = _for_spreadsheets(pa.chunked_array([table.column_names])).to_pylist()
-    schema = table.rename_columns(names).schema
+def write_csv(fields: Iterable[Any], tables: Iterable[pa.Table], location: Location) -> None:
+    schema = pa.schema(fields)
+    names = _for_spreadsheets(pa.chunked_array([schema.names])).to_pylist()
+    schema = pa.schema(zip(names, schema.types, strict=True))
     with location.writing() as file, pyarrow.csv.CSVWriter(file, schema) as writer:
-        for first in range(0, len(order), _PIECE_ROWS):
-            piece = table.take(order[first : first + _PIECE_ROWS])
-            writer.write_table(pa.table(list(map(_for_spreadsheets, piece.columns)), schema=schema))
+        for table in tables:
+            writer.write_table(pa.table(list(map(_for_spreadsheets, table.columns)), schema=schema))
 
 
 def _for_spreadsheets(column: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -6,9 +6,9 @@ from dataclasses import fields
 from functools import lru_cache
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
+from dask_score.output.ranking import Verdicts
 from dask_score.sources.base import FeatureSource
 from dask_score.stats.outcome import STATUS_NAMES, Outcome
 from dask_score.stats.selection import probability
@@ -45,20 +45,16 @@ class RowMaker:
             columns.update(zip(annotations.column_names, annotations.columns, strict=True))
         return columns
 
-    def __call__(
-        self, series: Series, first: int, outcome: Outcome, p_adjusted: np.ndarray, selected: np.ndarray
-    ) -> pa.Table:
-        """The rows of the features from `first` on. The last two arguments cover all features."""
+    def __call__(self, series: Series, first: int, outcome: Outcome, verdicts: Verdicts) -> pa.Table:
+        """The rows of the features from `first` on."""
         count = len(outcome.n)
-        part = slice(first, first + count)
         columns = {
             **{field.name: getattr(outcome, field.name) for field in fields(outcome)},
             **self._described(first, first + count),
             "response": pa.repeat(series.response, count),
             "test": pa.repeat(series.test, count),
             "p_value": probability(outcome.neg_log10_p),
-            "p_adjusted": p_adjusted[part],
-            "selected": selected[part],
+            **verdicts._asdict(),
             "status": pa.array(STATUS_NAMES).take(outcome.status),
         }
         return pa.table([columns[name] for name in self.schema.names], schema=self.schema)

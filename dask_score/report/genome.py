@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dask_score.report import scales
+from dask_score.report.series import Features, joined, take
 from dask_score.report.wording import printable
 
 _UNPLACED = "?"
@@ -20,69 +24,118 @@ _PEAK_BASES = 1e6
 _PEAK_SHARES = (0.008, 0.05)
 
 
+class Loci(NamedTuple):
+    """Of consecutive features."""
+
+    first_row: int
+    names: Sequence[str]  # of chromosomes
+    codes: np.ndarray  # places in `names`, or −1
+    position: np.ndarray
+
+    @property
+    def is_placed(self) -> np.ndarray:
+        return (self.codes >= 0) & np.isfinite(self.position)
+
+
+class Located(NamedTuple):
+    along: np.ndarray  # the place on the scale, in its units
+    chromosome: np.ndarray  # counted from the left
+
+
 @dataclass(frozen=True)
 class Genome:
     scale: scales.Scale
-    along: np.ndarray  # (features,) the place on the scale, in its units
-    chromosome: np.ndarray  # (features,) counted from the left
+    numbers: dict[str, int]  # of the chromosomes, by their labels
+    origins: np.ndarray  # for each, the place of its position 0; then that of row 0 among features without a place
+    row_length: float  # such features stand by their rows, this far apart
     peak_reach: float
 
-    def peaks(self, height: np.ndarray, rows: np.ndarray, most: int) -> list[int]:
-        """Those of these rows, best first, that have no better one nearby on their chromosome."""
-        rows = rows[np.argsort(-height[rows], kind="stable")]
-        # Only the best of each short stretch can be a peak.
-        stretch = (self.along[rows] * (8 / self.peak_reach)).astype(np.int64) + (
-            self.chromosome[rows].astype(int) << 32
-        )
-        rows = rows[np.sort(np.unique(stretch, return_index=True)[1])]
-        along, chromosome = self.along[rows], self.chromosome[rows]
+    def locate(self, loci: Loci) -> Located:
+        chromosome = np.array([*(self.numbers.get(_label(name), 0) for name in loci.names), 0], np.int32)[loci.codes]
+        position, unplaced = loci.position, np.flatnonzero(~loci.is_placed)
+        if len(unplaced):
+            position = position.copy()
+            chromosome[unplaced], position[unplaced] = len(self.numbers), (loci.first_row + unplaced) * self.row_length
+        return Located(position + self.origins[chromosome], chromosome)
+
+    def peaks(self, pieces: Iterable[Features], most: int) -> Features:
+        """Those of these features, best first, that have no better one nearby on their chromosome."""
+        kept: list[Features] = []
+        for piece in pieces:
+            kept = [self._best_of_each_stretch(joined([*kept, piece]))]
+        along, chromosome = kept[0]["along"], kept[0]["chromosome"]
         found: list[int] = []
-        for rank, row in enumerate(rows.tolist()):
+        for rank in range(len(along)):
             is_near = (np.abs(along[:rank] - along[rank]) <= self.peak_reach) & (chromosome[:rank] == chromosome[rank])
             if not is_near.any():
-                found.append(row)
+                found.append(rank)
             if len(found) == most:
                 break
-        return found
+        return take(kept[0], np.array(found, dtype=int))
+
+    def _best_of_each_stretch(self, features: Features) -> Features:
+        """Best first. The stretches are so short that no other feature can be a peak."""
+        order = np.argsort(-features["neg_log10_p"], kind="stable")
+        stretch = (features["along"] * (8 / self.peak_reach)).astype(np.int64)
+        stretch += features["chromosome"].astype(np.int64) << 32
+        return take(features, order[np.sort(np.unique(stretch[order], return_index=True)[1])])
 
 
-def lay_out(names: Sequence[str], codes: np.ndarray, position: np.ndarray) -> Genome | None:
-    """`codes` are places in `names`, or −1. Features that lack either value go last, in the input's order."""
-    is_placed = (codes >= 0) & np.isfinite(position)
-    if not is_placed.any():
+def _label(name: str) -> str:
+    return re.sub(r"(?i)^chr(?=.)", "", name)
+
+
+class _Extent(NamedTuple):
+    first: float = math.inf
+    last: float = -math.inf
+
+    def with_also(self, first: float, last: float) -> _Extent:
+        return _Extent(min(self.first, first), max(self.last, last))
+
+
+def lay_out(pieces: Iterable[Loci]) -> Genome | None:
+    """Features that lack a chromosome or a position go last, in the input's order."""
+    extents: dict[str, _Extent] = defaultdict(_Extent)
+    unplaced_rows, unplaced, placed = _Extent(), 0, 0
+    for loci in pieces:
+        is_placed = loci.is_placed
+        codes, position = loci.codes[is_placed], loci.position[is_placed]
+        first, last = np.full(len(loci.names), np.inf), np.full(len(loci.names), -np.inf)
+        np.minimum.at(first, codes, position)
+        np.maximum.at(last, codes, position)
+        for code in np.flatnonzero(np.isfinite(first)).tolist():
+            label = _label(loci.names[code])
+            extents[label] = extents[label].with_also(first[code], last[code])
+        if len(rows := loci.first_row + np.flatnonzero(~is_placed)):
+            unplaced_rows = unplaced_rows.with_also(rows[0], rows[-1])
+        placed, unplaced = placed + len(codes), unplaced + len(rows)
+    if not placed:
         return None
-    spellings = [re.sub(r"(?i)^chr(?=.)", "", name) for name in names]
-    used = np.flatnonzero(np.bincount(codes[is_placed], minlength=len(names)))
-    labels = sorted({spellings[code] for code in used.tolist()}, key=_order)
-    numbers = {label: number for number, label in enumerate(labels)}
-    chromosome = np.array([numbers.get(spelling, 0) for spelling in spellings], np.int32)[codes]
-    if not is_placed.all():
-        chromosome[~is_placed] = len(labels)
-        labels.append(_UNPLACED)
-    first, last = np.full(len(labels), np.inf), np.full(len(labels), -np.inf)
-    np.fmin.at(first, chromosome[is_placed], position[is_placed])
-    np.fmax.at(last, chromosome[is_placed], position[is_placed])
-    if not is_placed.all():
-        length = max(float((last - first)[:-1].sum()), 1) * max(np.mean(~is_placed) / np.mean(is_placed), 0.02)
-        position = position.copy()
-        position[~is_placed] = np.linspace(0, length, np.count_nonzero(~is_placed))
-        first[-1], last[-1] = 0, length
 
+    labels = sorted(extents, key=_order)
+    numbers, row_length = {label: number for number, label in enumerate(labels)}, 0.0
+    first, last = np.array([extents[label] for label in labels]).T
+    if unplaced:
+        length = max(float((last - first).sum()), 1) * max(unplaced / placed, 0.02)
+        row_length = length / max(unplaced_rows.last - unplaced_rows.first, 1)
+        labels.append(_UNPLACED)
+        first, last = (
+            np.append(first, unplaced_rows.first * row_length),
+            np.append(last, unplaced_rows.first * row_length + length),
+        )
     total = max(float((last - first).sum()), 1.0)
     least, most = (share * total for share in _PEAK_SHARES)
     reach = max(least, min(_PEAK_BASES, most))
     if len(labels) == 1:
         title = f"Position on chromosome {printable(labels[0], 40)}"
         margin = max(total * 0.012, 0.5)
-        return Genome(
-            scales.linear(title, first[0] - margin, last[0] + margin, least_step=1), position, chromosome, reach
-        )
+        scale = scales.linear(title, first[0] - margin, last[0] + margin, least_step=1)
+        return Genome(scale, numbers, np.zeros(1), row_length, reach)
+
     gap = total * _GAP * min(_MOST_GAPS / len(labels), 1)
-    widths = last - first + 2 * gap
-    edges = np.concatenate([[0], np.cumsum(widths)])
-    along = position + (edges[:-1] + gap - first)[chromosome]
+    edges = np.concatenate([[0], np.cumsum(last - first + 2 * gap)])
     sections = scales.sections("Chromosome", [printable(label, 40)[:10] for label in labels], edges)
-    return Genome(sections, along, chromosome, reach)
+    return Genome(sections, numbers, edges[:-1] + gap - first, row_length, reach)
 
 
 def _order(label: str) -> tuple[int, list[int | str]]:

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 UNITS = 2000  # the side of the square in which paths are drawn; the browser stretches it over the plot
 ROWS = 125  # a cell of a cloud is about two pixels, and a dot is twice as wide
-_PIECE = 32_768  # features handled at once, so that temporaries stay in the cache
+_PART = 32_768  # features handled at once, so that temporaries stay in the cache
 
 
-def pieces(length: int) -> Iterator[slice]:
-    return (slice(start, start + _PIECE) for start in range(0, length, _PIECE))
+def parts(length: int) -> Iterator[slice]:
+    return (slice(start, start + _PART) for start in range(0, length, _PART))
 
 
 def _whole_units(x: np.ndarray, y: np.ndarray) -> Iterator[tuple[int, int]]:
@@ -37,20 +37,20 @@ def cells(place: np.ndarray, count: int) -> np.ndarray:
     return np.fmin(scaled, np.float32(count + 1), out=scaled).astype(np.int32)
 
 
-def occupancy(length: int, columns: int, place: Callable[[slice], tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """Which cells of a (columns + 1, ROWS + 1) grid hold a point. Unlike a sample, this loses no outlier."""
-    grid = np.zeros((columns + 2, ROWS + 2), dtype=bool)
-    for piece in pieces(length):
-        x, y = place(piece)
-        grid.reshape(-1)[(cells(x, columns) * (ROWS + 2) + cells(y, ROWS)).astype(np.intp)] = True
-    return grid[:-1, :-1]
+class Cloud:
+    """Which cells of a grid hold a point. Unlike a sample, this loses no outlier."""
 
+    def __init__(self, columns: int) -> None:
+        self._columns = columns
+        self._grid = np.zeros((columns + 2, ROWS + 2), dtype=bool)  # the last column and row are for NaN
 
-def cloud(grid: np.ndarray) -> str:
-    """One upright stroke for each run of occupied cells, so the size depends on the grid and not on the points."""
-    changes = np.diff(grid[:, ::-1], axis=1, prepend=False, append=False)
-    column, row = np.nonzero(changes)
-    across = column[::2] * UNITS // (len(grid) - 1)
-    top, bottom = row[::2] * (UNITS // ROWS), (row[1::2] - 1) * (UNITS // ROWS)
-    strokes = zip(across.tolist(), top.tolist(), (bottom - top).tolist(), strict=True)
-    return "".join(f"M{x} {y}v{length}" for x, y, length in strokes)
+    def add(self, x: np.ndarray, y: np.ndarray) -> None:
+        self._grid.reshape(-1)[(cells(x, self._columns) * (ROWS + 2) + cells(y, ROWS)).astype(np.intp)] = True
+
+    def path(self) -> str:
+        """One upright stroke for each run of occupied cells, so the size depends on the grid and not on the points."""
+        column, row = np.nonzero(np.diff(self._grid[:-1, -2::-1], axis=1, prepend=False, append=False))
+        across = column[::2] * UNITS // self._columns
+        top, bottom = row[::2] * (UNITS // ROWS), (row[1::2] - 1) * (UNITS // ROWS)
+        strokes = zip(across.tolist(), top.tolist(), (bottom - top).tolist(), strict=True)
+        return "".join(f"M{x} {y}v{length}" for x, y, length in strokes)

@@ -9,18 +9,16 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import numpy as np
 import yaml
 from markupsafe import Markup
 
 from dask_score.output import effects
 from dask_score.report import labels, marks, plots, wording
-from dask_score.report.results import Results
+from dask_score.report.results import ResultsFile
 from dask_score.report.series import TAIL, summarise
 from dask_score.report.stepwise import describe_search
 from dask_score.storage import Location, redact
@@ -91,7 +89,7 @@ def _sections(
     sections: dict[str, Markup] = {}
     size = 0
     with table.open() as file:
-        results = Results(table, file, run)
+        results = ResultsFile(table, file, run)
         for response in strongest[:MOST_DETAILED]:
             section = template.render(response=response, **_draw(response, results, run["selection"]))
             size += len(section.encode(errors="replace"))
@@ -101,41 +99,35 @@ def _sections(
     return sections
 
 
-def _draw(response: ResponseEntry, results: Results, selection: Mapping[str, Any]) -> dict[str, Any]:
-    """The plots of each test, and of each comparison. One test is in memory at a time, beside the LRT's p-values."""
+def _draw(response: ResponseEntry, results: ResultsFile, selection: Mapping[str, Any]) -> dict[str, Any]:
+    """The plots of each test, and of each comparison."""
     facts = response.facts
     drawn = {}
     comparisons = {}
-    lrt_p_value = None
     for name in sorted(facts["tests"], key=lambda name: name != "lrt"):
         test = facts["tests"][name]
-        column = partial(results.column, response.name, name)
         fixed = _fixed_threshold(selection, test["tested"])
-        series = summarise(
-            column("neg_log10_p"), column("selected", bool), test["threshold"] if fixed is None else fixed
-        )
+        series = summarise(results.pieces(response.name, name), test["threshold"] if fixed is None else fixed)
         if not series.tested:
             continue
-        rows = np.searchsorted(results.feature_index, [row["feature_index"] for row in test["best"]])
-        best = plots.Best(rows, [wording.printable(row["feature"]) for row in test["best"]])
+        best_features = series.with_indexes([row["feature_index"] for row in test["best"]])
+        best = plots.Best(best_features, [wording.printable(row["feature"]) for row in test["best"]])
         if results.genome is None:
-            manhattan = plots.manhattan(series, best, results.feature_index)
+            manhattan = plots.manhattan(series, best)
         else:
             manhattan = plots.genome_manhattan(series, best, results.genome, results.names)
-        estimate = column("estimate")
+        estimates = plots.describe_estimates(series)
         drawn[name] = {
             "manhattan": manhattan,
             "fixed_threshold": fixed,
             "qq": plots.qq(series, best),
-            "volcano": plots.volcano(series, best, estimate, name),
-            "lacks_estimates": np.count_nonzero(np.isfinite(estimate)) < series.tested,
+            "volcano": plots.volcano(series, best, estimates, name),
+            "lacks_estimates": estimates.count < series.tested,
             "histogram": plots.histogram(series),
             "effects": effects.best_effects(facts, name),
         }
-        if name == "lrt":
-            lrt_p_value = series.p_value
-        elif lrt_p_value is not None and name in facts["comparison"]:
-            comparisons[name] = plots.comparison(series.p_value, lrt_p_value, name)
+        if "lrt" in drawn and name in facts["comparison"]:
+            comparisons[name] = plots.comparison(series.pieces, results.pieces(response.name, "lrt"), name)
     return {
         "drawn": drawn,
         "comparisons": comparisons,

@@ -35,6 +35,7 @@ STATUSES = {
     "too_few": "not tested: it is observed in too few samples",
     "not_converged": "not tested: its fit did not converge",
     "too_many_levels": "not tested: it has too many levels",
+    "categorical": "not tested: it is categorical, and this test takes only numbers",
 }
 _FAMILIES = {
     "cox": "Cox",

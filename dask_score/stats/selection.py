@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
+from dask_score.stats.model.comoments import CoMoments
 from dask_score.stats.pvalues import LN10
 
 DEFAULT_ALPHA = 0.05
@@ -27,28 +29,59 @@ class Rule:
     def most(self, samples: int) -> int | None:
         return math.floor(samples / math.log(samples)) if isinstance(self.top_k, str) else self.top_k
 
+    def is_candidate(self, neg_log10_p: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+        """Which features were tested, and have the sign that is asked for."""
+        is_tested = ~np.isnan(neg_log10_p)
+        if self.direction == "both":
+            return is_tested
+        return is_tested & (estimate > 0 if self.direction == "positive" else estimate < 0)
+
+    def is_significant(self, neg_log10_adjusted: np.ndarray) -> np.ndarray:
+        return neg_log10_adjusted >= (0.0 if self.level is None else -math.log10(self.level))
+
 
 def probability(neg_log10_p: np.ndarray) -> np.ndarray:
     return np.exp(-LN10 * neg_log10_p)
 
 
-def adjusted(neg_log10_p: np.ndarray, method: str) -> np.ndarray:
-    """−log₁₀ of the adjusted p-values. Untested features (NaN) do not count, and stay NaN."""
-    tested = len(neg_log10_p) - int(np.count_nonzero(np.isnan(neg_log10_p)))
-    if method == "none" or not tested:
-        return neg_log10_p
-    if method == "bonferroni":
-        return np.maximum(neg_log10_p - math.log10(tested), 0.0)
-    order = np.argsort(np.nan_to_num(neg_log10_p, nan=np.inf, posinf=np.inf))[:tested]  # weakest first
-    ordered, log_ranks = neg_log10_p[order], np.log10(np.arange(1.0, tested + 1))
-    if method == "holm":
-        ordered = np.minimum.accumulate((ordered - log_ranks)[::-1])[::-1]
-    else:
-        harmonic = special.digamma(tested + 1) + np.euler_gamma if method == "by" else 1.0
-        ordered = np.maximum.accumulate(ordered + (log_ranks[::-1] - math.log10(tested * harmonic)))
-    result = np.full(len(neg_log10_p), np.nan)
-    result[order] = np.maximum(ordered, 0.0)
-    return result
+def starts_at_strongest(method: str) -> bool:
+    """Holm's method steps down from the smallest p-value. The others step up from the largest, or take any order."""
+    return method == "holm"
+
+
+class Adjustment:
+    """Takes the m tested features in the method's order, any number at a time. With r a p-value's rank from the least:
+
+    bonferroni   mp
+    holm         the largest (m − r + 1)p so far
+    bh           the least mp/r so far
+    by           the same, times 1 + 1/2 + ... + 1/m
+    """
+
+    def __init__(self, method: str, tested: int) -> None:
+        self._method, self._tested = method, tested
+        self._left = tested
+        self._last: float | None = None
+
+    def of_next(self, neg_log10_p: np.ndarray) -> np.ndarray:
+        """−log₁₀ of their adjusted p-values."""
+        if self._method == "none":
+            return neg_log10_p
+        if self._method == "bonferroni":
+            return np.maximum(neg_log10_p - math.log10(self._tested), 0.0)
+        # How many features are left at each: r on the way up, and m − r + 1 on the way down.
+        log_left = np.log10(np.arange(self._left, self._left - len(neg_log10_p), -1.0))
+        self._left -= len(neg_log10_p)
+        if self._method == "holm":
+            own, so_far = neg_log10_p - log_left, np.minimum
+        else:
+            harmonic = special.digamma(self._tested + 1) + np.euler_gamma if self._method == "by" else 1.0
+            own, so_far = neg_log10_p + (log_left - math.log10(self._tested * harmonic)), np.maximum  # type: ignore[assignment]
+        if self._last is not None:
+            own[0] = so_far(own[0], self._last)
+        so_far.accumulate(own, out=own)
+        self._last = own[-1]
+        return np.maximum(own, 0.0, out=own)
 
 
 def best(neg_log10_p: np.ndarray, most: int) -> np.ndarray:
@@ -59,47 +92,27 @@ def best(neg_log10_p: np.ndarray, most: int) -> np.ndarray:
     return candidates[np.argsort(-evidence[candidates], kind="stable")[:most]]
 
 
-def select(
-    neg_log10_p: np.ndarray, rule: Rule, samples: int, estimate: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The adjusted p-values, and which features are selected. Only a rule with a direction needs the estimates."""
-    evidence = adjusted(neg_log10_p, rule.adjust)
-    selected = evidence >= (0.0 if rule.level is None else -math.log10(rule.level))
-    if rule.direction != "both":
-        assert estimate is not None
-        has_sign = estimate > 0 if rule.direction == "positive" else estimate < 0
-        selected &= has_sign
-        neg_log10_p = np.where(has_sign, neg_log10_p, np.nan)
-    most = rule.most(samples)
-    if most is not None:
-        top = np.zeros(len(selected), dtype=bool)
-        top[best(neg_log10_p, most)] = True
-        selected &= top
-    return probability(evidence), selected
-
-
-def inflation(neg_log10_p: np.ndarray) -> float:
+def inflation(median_neg_log10_p: float) -> float:
     """λ: the median statistic, as χ² with one degree of freedom, over its median under the null."""
-    tested = neg_log10_p[~np.isnan(neg_log10_p)]
-    if not len(tested):
-        return math.nan
-    return float((special.ndtri_exp(-LN10 * np.median(tested) - math.log(2)) / special.ndtri(0.25)) ** 2)
+    return float((special.ndtri_exp(-LN10 * median_neg_log10_p - math.log(2)) / special.ndtri(0.25)) ** 2)
 
 
-def rejection_rate(neg_log10_p: np.ndarray) -> float:
-    """The share of tested features with p < 0.05."""
-    tested = np.count_nonzero(~np.isnan(neg_log10_p))
-    return np.count_nonzero(neg_log10_p > -math.log10(DEFAULT_ALPHA)) / tested if tested else math.nan
+def rejections(neg_log10_p: np.ndarray) -> int:
+    """How many features have p < 0.05."""
+    return int(np.count_nonzero(neg_log10_p > -math.log10(DEFAULT_ALPHA)))
 
 
-def compare(neg_log10_p: np.ndarray, other: np.ndarray) -> dict[str, float]:
-    """The correlation of two tests' p-values, and the share of features on which they agree at 5%."""
-    both = ~np.isnan(neg_log10_p + other)
-    first, second = probability(neg_log10_p[both]), probability(other[both])
-    if not len(first):
-        return {"correlation": math.nan, "agreement": math.nan}
-    varied = np.ptp(first) > 1e-150 and np.ptp(second) > 1e-150
-    return {
-        "correlation": float(np.corrcoef(first, second)[0, 1]) if varied else math.nan,
-        "agreement": float(np.mean((first < DEFAULT_ALPHA) == (second < DEFAULT_ALPHA))),
-    }
+def compare(pieces: Iterable[tuple[np.ndarray, np.ndarray]]) -> dict[str, float]:
+    """From two tests' −log₁₀ p: the correlation of their p-values, and the share of features where they agree at 5%."""
+    moments, agreeing = CoMoments(0, np.zeros(2), np.zeros((2, 2))), 0
+    least, largest = np.ones(2), np.zeros(2)
+    for first, second in pieces:
+        both = ~np.isnan(first + second)
+        p = probability(np.array([first[both], second[both]]))
+        moments = moments.merge(CoMoments.of(p, np.ones(p.shape[1], dtype=bool)))
+        agreeing += int(np.count_nonzero((p[0] < DEFAULT_ALPHA) == (p[1] < DEFAULT_ALPHA)))
+        least, largest = np.minimum(least, p.min(axis=1, initial=1)), np.maximum(largest, p.max(axis=1, initial=0))
+    correlation = math.nan
+    if (largest - least > 1e-150).all():
+        correlation = float(np.clip(moments.scatter[0, 1] / np.sqrt(np.diag(moments.scatter)).prod(), -1, 1))
+    return {"correlation": correlation, "agreement": agreeing / moments.count if moments.count else math.nan}

@@ -69,7 +69,7 @@ def test_the_null_fits_of_many_responses_do_not_pile_up(measured):
 
 def test_the_reader_of_many_responses_is_projected(measured, monkeypatch):
     monkeypatch.setattr("dask_score.runner._HELD_SAMPLE_BYTES", 0)
-    monkeypatch.setattr("dask_score.sources.sample_table._CHEAP_READER_BYTES", 2**30)
+    monkeypatch.setattr("dask_score.sources.samples.table._CHEAP_READER_BYTES", 2**30)
     X, samples = np.random.default_rng(0).standard_normal((100_000, 128), np.float32), table(100_000, y=20)
     peak, projected = measured(X, (2000, 128), samples, responses={"y*": "gaussian"})
     assert samples.memory_usage().sum() < peak < projected

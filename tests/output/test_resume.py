@@ -14,10 +14,11 @@ import pytest
 from commands import SmallJob, command
 
 import dask_score
+from dask_score import scratch
 from dask_score.cli.terminal import TerminalProgress
 from dask_score.engine import blocks, plan
 from dask_score.engine.preparation import passes
-from dask_score.output import results
+from dask_score.output import regrouping, results
 from dask_score.output.parts import Parts
 from dask_score.storage import Location
 
@@ -210,7 +211,10 @@ def test_results_in_pieces_equal_results_at_once(tmp_path, capsys, monkeypatch):
     job.write(tests=["score", "lrt"], select={"top_k": 300})
     want = undisturbed(job, capsys)
     monkeypatch.setattr(results, "_SPOOLED_BYTES", 500)
-    monkeypatch.setattr(results, "_PIECE_ROWS", 128)
+    monkeypatch.setattr(regrouping, "_PIECE_ROWS", 128)
+    monkeypatch.setattr(scratch, "_RUN_ROWS", 100)
+    monkeypatch.setattr(scratch, "_SLICE_ROWS", 16)
+    monkeypatch.setattr(results, "Scratch", lambda folder: scratch.Scratch(folder, held_bytes=1000))
     command(capsys, "run", job.path)
     pd.testing.assert_frame_equal(job.results(), want, check_exact=True)
     assert pq.ParquetFile(job.output / "results.parquet/part-0.parquet").num_row_groups > 30

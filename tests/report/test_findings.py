@@ -13,7 +13,7 @@ from scipy import stats
 from dask_score.cli.summary import closing_summary
 from dask_score.output.effects import Effect
 from dask_score.report import labels, marks, scales, write_report
-from dask_score.report.genome import lay_out
+from dask_score.report.genome import Loci, lay_out
 from dask_score.storage import Location
 
 
@@ -38,11 +38,16 @@ def test_the_manhattan_plot_goes_by_chromosome_and_labels_each_peak_once(tmp_pat
 
 def test_chromosomes_are_ordered_and_features_without_a_place_go_last():
     names = ["MT", "chr10", "scaffold_2", "chrX", "2", "chr2"]
-    genome = lay_out(names, np.array([0, 1, 2, 3, 4, 5, -1, 1]), np.array([5.0, 9, 1, 1, 70, 30, 4, np.nan]))
-    assert np.argsort(genome.along).tolist() == [5, 4, 1, 3, 0, 2, 6, 7]
-    assert (genome.scale.place(genome.along) < 1).all() and (genome.along > 0).all()
-    assert lay_out(names, np.array([-1, 0]), np.array([1.0, np.nan])) is None
-    assert lay_out(names, np.array([4, 5]), np.array([1.0, 9])).scale.title == "Position on chromosome 2"
+    pieces = [
+        Loci(0, names, np.array([0, 1, 2, 3, 4]), np.array([5.0, 9, 1, 1, 70])),
+        Loci(5, names[::-1], np.array([0, -1, 4]), np.array([30, 4, np.nan])),
+    ]
+    genome = lay_out(pieces)
+    along = np.concatenate([genome.locate(piece).along for piece in pieces])
+    assert np.argsort(along).tolist() == [5, 4, 1, 3, 0, 2, 6, 7]
+    assert (genome.scale.place(along) < 1).all() and (along > 0).all()
+    assert lay_out([Loci(0, names, np.array([-1, 0]), np.array([1.0, np.nan]))]) is None
+    assert lay_out([Loci(0, names, np.array([4, 5]), np.array([1.0, 9]))]).scale.title == "Position on chromosome 2"
 
 
 @pytest.mark.parametrize(("adjust", "alpha"), [("none", 5e-8), ("bonferroni", 2e-5)])

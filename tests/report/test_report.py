@@ -13,13 +13,19 @@ from scipy import stats
 
 from dask_score.errors import InputError
 from dask_score.report import labels, marks, page, plots, scales, wording, write_report
-from dask_score.report.series import TAIL, summarise
-
-NO_TABLE = plots.Best(np.array([], int), [])
+from dask_score.report.series import TAIL, summarise, take
 
 
-def unselected(evidence):
-    return summarise(evidence, np.zeros(len(evidence), bool), None)
+def series_of(evidence, threshold=None, estimate=None):
+    """In three pieces."""
+    rows = np.arange(len(evidence))
+    columns = dict.fromkeys(["row", "feature_index", "along", "chromosome"], rows)
+    columns |= {"neg_log10_p": evidence, "selected": evidence >= (threshold or np.inf)}
+    columns["estimate"] = rows if estimate is None else estimate
+    return summarise([take(columns, part) for part in np.array_split(rows, 3)], threshold)
+
+
+NO_TABLE = plots.Best(series_of(np.ones(3)).with_indexes([]), [])
 
 
 def vertices(path):
@@ -78,10 +84,10 @@ def test_the_summary_agrees_with_a_full_sort():
     evidence = -np.log10(p)
     evidence[[70, 50, 60]] = 3000 + 1e-9, 3000, 3000
     p[[50, 60, 70]] = 0
-    series = unselected(evidence)
+    series = series_of(evidence)
     order = np.argsort(-evidence, kind="stable")
     assert series.tested == np.count_nonzero(~np.isnan(p))
-    np.testing.assert_array_equal(series.tail, order[:TAIL])
+    np.testing.assert_array_equal(series.tail["row"], order[:TAIL])
     np.testing.assert_allclose(series.histogram, np.histogram(p, 20, (0, 1))[0], atol=1)
 
     plot = plots.qq(series, NO_TABLE)
@@ -93,7 +99,7 @@ def test_the_summary_agrees_with_a_full_sort():
 
 
 def test_the_band_holds_95_percent_of_the_smallest_p_value():
-    plot = plots.qq(unselected(-np.log10(np.linspace(0.001, 1, 1000))), NO_TABLE)
+    plot = plots.qq(series_of(-np.log10(np.linspace(0.001, 1, 1000))), NO_TABLE)
     x, y = vertices(plot.layers["band"])
     smallest = 1 - np.array([0.025, 0.975]) ** (1 / 1000)
     assert y[x == x.max()] == pytest.approx(plot.y.place(-np.log10(smallest)), abs=1e-3)
@@ -102,28 +108,35 @@ def test_the_band_holds_95_percent_of_the_smallest_p_value():
 def test_equal_p_values_keep_the_tail_bounded_and_in_order():
     evidence = np.full(50_000, 2.0)
     evidence[-1] = 5
-    assert unselected(evidence).tail.tolist() == [49_999, *range(TAIL - 1)]
+    assert series_of(evidence).tail["row"].tolist() == [49_999, *range(TAIL - 1)]
+
+
+def test_a_feature_of_the_table_is_found_beyond_the_tail():
+    evidence = np.linspace(9, 0, 3 * TAIL)
+    assert series_of(evidence).with_indexes([2999, 5, 1500])["neg_log10_p"].tolist() == list(evidence[[2999, 5, 1500]])
 
 
 def test_thinning_keeps_a_lone_outlier_of_the_bulk():
     evidence = np.random.default_rng(2).exponential(0.43, 200_000)
     estimate = np.full(len(evidence), 0.1)
     evidence[123_457], estimate[123_457] = 0.5, -2
-    plot = plots.volcano(unselected(evidence), NO_TABLE, estimate, "lrt")
+    series = series_of(evidence, estimate=estimate)
+    plot = plots.volcano(series, NO_TABLE, plots.describe_estimates(series), "lrt")
     x, y = vertices(plot.layers["dots"])
     assert (x.min(), y[x.argmin()]) == pytest.approx((plot.x.place(-2), plot.y.place(0.5)), abs=0.005)
 
 
 def test_selected_features_beyond_the_tail_are_coloured():
     evidence = np.random.default_rng(3).uniform(0, 20, 50_000)
-    series = summarise(evidence, evidence >= 5, 5)
-    layers = plots.manhattan(series, NO_TABLE, np.arange(50_000.0)).layers
+    series = series_of(evidence, threshold=5)
+    layers = plots.manhattan(series, NO_TABLE).layers
     assert vertices(layers["dots"])[1].max() == pytest.approx(series.scale.place(5), abs=0.015)
     assert vertices(layers["dots selected"])[1].max() == pytest.approx(series.scale.place(20), abs=0.005)
 
 
 def test_the_comparison_marks_the_features_on_which_the_tests_differ(tmp_path):
-    plot = plots.comparison(np.float32([0.01, 0.04, 0.8, np.nan]), np.float32([0.02, 0.4, 0.8, 0.01]), "score")
+    pieces = ([{"neg_log10_p": -np.log10(p)}] for p in ([0.01, 0.04, 0.8, np.nan], [0.02, 0.4, 0.8, 0.01]))
+    plot = plots.comparison(*pieces, "score")
     assert np.concatenate(vertices(plot.layers["dots differing"])) == pytest.approx([0.4, 0.04])
     z = z_scores(200)
     text = text_of(report_of(tmp_path, {"y": {"score": z, "lrt": z * 1.01, "welch": z}}))

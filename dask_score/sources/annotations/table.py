@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import tempfile
-import weakref
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -14,6 +12,7 @@ import pyarrow.compute as pc
 
 from dask_score.errors import InputError, listing
 from dask_score.job import config
+from dask_score.scratch import Scratch, Shelves, regrouped
 from dask_score.sources.base import FeatureSource
 from dask_score.sources.csv.header import read_header
 from dask_score.sources.csv.stream import stream_csv
@@ -24,7 +23,6 @@ from dask_score.storage import Location
 
 # Rows are sorted, through a scratch file, into pages that each describe this many features.
 _PAGE = 2**18
-_SPOOLED_BYTES = 2**24
 _BLANKS = ["", "NA"]
 # A column of a text file holds numbers only if no spelling would be lost: 007, 1.10 and 2310009E13 are labels.
 _WHOLE = r"-?(0|[1-9]\d{0,14})"
@@ -51,6 +49,17 @@ def plain(values: pa.Array | pa.ChunkedArray, name: str, where: object) -> pa.Ar
         ) from None
 
 
+@dataclass
+class _Fault:
+    words: str
+    first: int  # the feature; until there is one, their number
+    count: int = 0
+
+    def add(self, features: np.ndarray) -> None:
+        self.first = int(features.min(initial=self.first))
+        self.count += len(features)
+
+
 class AnnotationTable:
     """Opening reads the header. `join` reads the rows, and `rows` then serves any range of features."""
 
@@ -72,43 +81,57 @@ class AnnotationTable:
         if len(names) < 2:
             raise InputError(f"{location} has only one column. Give the features' names, then their annotations.")
         self._key, self.columns = names[0], names[1:]
-        self._scratch = tempfile.SpooledTemporaryFile(_SPOOLED_BYTES)  # noqa: SIM115
-        weakref.finalize(self, self._scratch.close)
-        self._places: dict[int, list[tuple[int, int]]] = defaultdict(list)  # of each page's batches in the scratch file
+        self._pages = Shelves(Scratch())
         self._page = lru_cache(maxsize=2)(self._read_page)
         # For each column of a text file, the numeric types that all its values so far would fit.
         self._numeric = {name: list(_SPELLINGS) for name in self.columns if self._is_text and name != "chromosome"}
 
     def join(self, features: FeatureSource) -> list[str]:
-        """Sort the rows into pages, and return warnings."""
+        """Sort the rows into pages, and return warnings. Both sides are first dealt into lots by name."""
         count = features.shape[1]
-        hashes = np.empty(count, np.uint64)
+        lots = np.uint64(-(-count // _PAGE))
+        feature_lots, row_lots = Shelves(Scratch()), Shelves(Scratch())
         for start in range(0, count, _PAGE):
-            hashes[start : start + _PAGE] = _hashes(features.names(start, min(start + _PAGE, count)))
-        order = np.argsort(hashes)
-        hashes.sort()
-        matches = np.zeros(count, np.int32)
+            hashes = _hashes(features.names(start, min(start + _PAGE, count)))
+            hashed = pa.table({"hash": hashes, "feature": start + np.arange(len(hashes))})
+            feature_lots.deal((hashes % lots).astype(int), hashed)
         examples: list[str] = []
         for batch in self._batches():
             examples = examples or batch.column(0)[:3].to_pylist()
-            self._stored_schema = batch.schema
+            self._no_rows = batch.schema.empty_table()
             self._narrow_types(batch)
-            rows, places = _matching(_hashes(batch.column(0)), hashes)
-            np.add.at(matches, order[places], 1)
-            self._store(batch, rows, order[places] // _PAGE)
-        if not matches.any():
+            hashes = _hashes(batch.column(0))
+            row_lots.deal((hashes % lots).astype(int), pa.table(batch).add_column(0, "hash", pa.array(hashes)))
+
+        absent, repeated = _Fault("has no row", count), _Fault("has several rows, of which the first is used,", count)
+        for lot in range(lots):
+            if own := list(feature_lots.tables(lot)):
+                positions, matches = self._join_lot(pa.concat_tables(own), row_lots.tables(lot))
+                absent.add(positions[matches == 0])
+                repeated.add(positions[matches > 1])
+        if absent.count == count:
             raise InputError(
                 f"features.annotations: no name in the first column of {self.location} ({listing(examples)}, ...) is "
                 f"that of a feature ({listing(features.names(0, min(count, 3)).to_pylist())}, ...). "
                 "Put the features' names first."
             )
-        faults = {"has no row": matches == 0, "has several rows, of which the first is used,": matches > 1}
         return [
-            f"{self.location} {fault} for {np.count_nonzero(marks):,} of {count:,} features, such as "
-            f"{features.names(first := int(marks.argmax()), first + 1)[0].as_py()!r}."
-            for fault, marks in faults.items()
-            if marks.any()
+            f"{self.location} {fault.words} for {fault.count:,} of {count:,} features, such as "
+            f"{features.names(fault.first, fault.first + 1)[0].as_py()!r}."
+            for fault in (absent, repeated)
+            if fault.count
         ]
+
+    def _join_lot(self, features: pa.Table, row_tables: Iterable[pa.Table]) -> tuple[np.ndarray, np.ndarray]:
+        """Put these rows on the pages of their features. Returns the features, and how many rows each has."""
+        order = np.argsort(features["hash"].to_numpy())
+        hashes, positions = features["hash"].to_numpy()[order], features["feature"].to_numpy()[order]
+        matches = np.zeros(len(order), np.int32)
+        for table in regrouped(row_tables, _PAGE):
+            rows, places = _matching(table.column(0).to_numpy(), hashes)
+            np.add.at(matches, places, 1)
+            self._pages.deal(positions[places] // _PAGE, table.remove_column(0).take(rows))
+        return positions, matches
 
     def _batches(self) -> Iterator[pa.RecordBatch]:
         names = [self._key, *self.columns]
@@ -128,17 +151,8 @@ class AnnotationTable:
             while kinds and pc.match_substring_regex(values, _SPELLINGS[kinds[0]]).false_count:
                 del kinds[0]
 
-    def _store(self, batch: pa.RecordBatch, rows: np.ndarray, pages: np.ndarray) -> None:
-        for page in np.unique(pages).tolist():
-            stored = batch.take(rows[pages == page]).serialize()
-            self._places[page].append((self._scratch.tell(), self._scratch.write(stored)))
-
     def _read_page(self, page: int) -> pa.Table:
-        batches = []
-        for start, size in self._places[page]:
-            self._scratch.seek(start)
-            batches.append(pa.ipc.read_record_batch(self._scratch.read(size), self._stored_schema))
-        return pa.Table.from_batches(batches, self._stored_schema)
+        return pa.concat_tables([self._no_rows, *self._pages.tables(page)])
 
     def rows(self, start: int, names: pa.Array) -> Sequence[pa.ChunkedArray]:
         """The columns for the features that have these names, from `start` on. Null where the table has no row."""

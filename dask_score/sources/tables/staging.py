@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import json
-import tempfile
-from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import asdict
@@ -15,6 +13,7 @@ import pyarrow.parquet as pq
 
 from dask_score.errors import InputError
 from dask_score.job import config
+from dask_score.scratch import Scratch, Shelves, regrouped
 from dask_score.sources.base import few_at_a_time
 from dask_score.sources.csv.header import Header
 from dask_score.sources.csv.stream import NO_WORD_COLUMNS, CsvFindings, CsvStream, WordColumns, stream_csv
@@ -76,8 +75,8 @@ def stage_samples(samples: ParquetSamples, staging: Location, group_bytes: int) 
     height = _group_height(len(names), group_bytes)
 
     def write(output: IO[bytes]) -> None:
-        folder = staging.path if staging.is_local else None
-        with tempfile.TemporaryFile(dir=folder) as scratch, _writer(output, plain) as writer:
+        scratch = Scratch(staging.path if staging.is_local else None, held_bytes=0)
+        with _writer(output, plain) as writer:
             _write_groups(writer, _through_scratch(samples, plain, height, scratch), height)
 
     facts = [[_identity(file) for file in source.files], names, height]
@@ -86,21 +85,16 @@ def stage_samples(samples: ParquetSamples, staging: Location, group_bytes: int) 
     return ParquetSamples(table, names)
 
 
-def _through_scratch(samples: ParquetSamples, schema: pa.Schema, height: int, scratch: IO[bytes]) -> Iterator[pa.Table]:
+def _through_scratch(samples: ParquetSamples, schema: pa.Schema, height: int, scratch: Scratch) -> Iterator[pa.Table]:
     """Pieces of all columns, without having all of them open at once."""
-    places: dict[int, list[tuple[int, int, pa.Schema]]] = defaultdict(list)
+    shelves = Shelves(scratch)
     for names in few_at_a_time(schema.names):
         some = pa.schema([schema.field(name) for name in names])
         pieces = (piece.cast(some) for piece in samples.reader(range(samples.rows), names)())
-        for number, piece in enumerate(_regrouped(pieces, height)):
-            (batch,) = piece.combine_chunks().to_batches()
-            places[number].append((scratch.tell(), scratch.write(batch.serialize()), some))
-    for own in places.values():
-        columns = []
-        for start, size, some in own:
-            scratch.seek(start)
-            columns += pa.ipc.read_record_batch(scratch.read(size), some).columns
-        yield pa.table(columns, schema=schema)
+        for number, piece in enumerate(regrouped(pieces, height)):
+            shelves.put(number, piece)
+    for number in range(-(-samples.rows // height)):
+        yield pa.table([column for piece in shelves.tables(number) for column in piece.columns], schema=schema)
 
 
 def _identity(file: InputFile) -> list[object]:
@@ -131,21 +125,8 @@ def _group_height(columns: int, group_bytes: int) -> int:
 
 def _write_groups(writer: pq.ParquetWriter, pieces: Iterable[pa.Table], height: int) -> int:
     rows = 0
-    for group in _regrouped(pieces, height):
+    for group in regrouped(pieces, height):
         writer.write_table(group, row_group_size=group.num_rows)
         rows += group.num_rows
         del group
     return rows
-
-
-def _regrouped(pieces: Iterable[pa.Table], height: int) -> Iterator[pa.Table]:
-    held: list[pa.Table] = []
-    rows = 0
-    for piece in pieces:
-        while rows + piece.num_rows >= height:
-            yield pa.concat_tables([*held, piece.slice(0, height - rows)])
-            piece, held, rows = piece.slice(height - rows), [], 0
-        held.append(piece)
-        rows += piece.num_rows
-    if rows:
-        yield pa.concat_tables(held)
