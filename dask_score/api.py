@@ -11,6 +11,13 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+def _objects_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those arguments of `screen` and `stepwise` that say what the data are."""
+    columns = ("covariates", "weights", "groups", "offset", "exposure", "trials", "status")
+    readings = ("family", "event", "categorical", "each_level", "missing_value")
+    return {name: arguments[name] for name in (*columns, *readings)}
+
+
 def screen(
     X: Any,
     y: Any,
@@ -82,9 +89,7 @@ def screen(
     from dask_score.inprocess import screen_objects
     from dask_score.progress import Progress
 
-    objects = {"family": family, "event": event, "covariates": covariates, "weights": weights, "groups": groups}
-    objects |= {"offset": offset, "exposure": exposure, "trials": trials, "status": status}
-    objects |= {"categorical": categorical, "each_level": each_level, "missing_value": missing_value}
+    objects = _objects_among(locals())
     select = {"adjust": adjust, "alpha": alpha, "top_k": top_k, "direction": direction}
     found = screen_objects(X, y, objects, tests=tests, missing=missing, variance=variance, select=select, output=output)
     Progress().warn(found.warnings)
@@ -135,9 +140,7 @@ def stepwise(
     from dask_score.inprocess import screen_objects
     from dask_score.progress import Progress
 
-    objects = {"family": family, "event": event, "covariates": covariates, "weights": weights, "groups": groups}
-    objects |= {"offset": offset, "exposure": exposure, "trials": trials, "status": status}
-    objects |= {"categorical": categorical, "each_level": each_level, "missing_value": missing_value}
+    objects = _objects_among(locals())
     search = {"alpha": alpha, "max_features": max_features, "runs": runs}
     found = screen_objects(X, y, objects, missing="mean", variance=variance, stepwise=search, output=output)
     Progress().warn(found.warnings)

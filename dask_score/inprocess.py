@@ -22,7 +22,7 @@ from dask_score.pipeline import Analysis, Pipeline, connected
 from dask_score.progress import Progress
 from dask_score.publishing import Stopwatch, publish, try_report
 from dask_score.sources.memory import open_objects
-from dask_score.storage import Location, is_url
+from dask_score.storage import Location, absolute
 
 # Objects have no fingerprint, so each call that writes to a folder replaces the one before.
 _IDENTITY = {"input": "Python objects"}
@@ -89,7 +89,7 @@ def screen_objects(
 
 def _folder(path: str) -> OutputFolder:
     """Refused now, and not after the work, if it holds anything but an earlier call's output."""
-    folder = OutputFolder(Location(path if is_url(path) else os.path.abspath(os.path.expanduser(path))))
+    folder = OutputFolder(Location(absolute(path)))
     folder.check_is_ours()
     if folder.changes(_IDENTITY):
         raise InputError(f"{folder.location} holds the output of a job. Choose another `output`.")

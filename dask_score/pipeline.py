@@ -20,7 +20,7 @@ from dask_score.engine.preparation.request import Request
 from dask_score.engine.screening import Data, Scan, Shard
 from dask_score.engine.search.details import find_details
 from dask_score.engine.search.gathering import held_bytes
-from dask_score.engine.search.state import Rules
+from dask_score.engine.search.state import SearchRules
 from dask_score.engine.search.stepwise import Searches, Stepwise, room_to_hold
 from dask_score.errors import RunError
 from dask_score.job import config
@@ -55,11 +55,11 @@ class Analysis:
     def rule(self) -> selection.Rule:
         return selection.Rule(self.select.adjust, self.select.alpha, self.select.top_k, self.select.direction)
 
-    def search_rules(self, features: int) -> Rules | None:
+    def search_rules(self, features: int) -> SearchRules | None:
         if self.stepwise is None:
             return None
         alpha = self.stepwise.alpha or selection.DEFAULT_ALPHA / features
-        return Rules(alpha, self.stepwise.max_features, self.stepwise.runs)
+        return SearchRules(alpha, self.stepwise.max_features, self.stepwise.runs)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from dask_score.engine.executor import Executor, Threads
 from dask_score.engine.preparation.prepare import Prepared
 from dask_score.engine.screening import Shard
 from dask_score.errors import InputError, RunError
-from dask_score.job.config import Cluster, Job, Response
+from dask_score.job.config import FAMILIES_TAKING, Cluster, Job, Response
 from dask_score.job.load import describe_job, reading_identity
 from dask_score.output import record as records
 from dask_score.output.folder import OutputFolder
@@ -29,7 +29,6 @@ from dask_score.storage import Location
 _HELD_SAMPLE_BYTES = 192 * 2**20
 _SENT_SAMPLE_BYTES = 8 * 2**20  # held samples travel with each task, so workers read larger ones for themselves
 _MOST_RESPONSE_LINES = 10
-_RESPONSE_OPTIONS = ("offset", "exposure", "trials", "status", "levels", "each_level")
 
 
 def _open(job: Job, base: Location, staging: Location) -> Inputs:
@@ -54,7 +53,7 @@ def job_identity(job: Job, inputs: Inputs) -> dict[str, Any]:
 
 
 def _response_identity(response: Response) -> list[Any]:
-    options = _given(**{option: getattr(response, option) for option in _RESPONSE_OPTIONS})
+    options = _given(**{option: getattr(response, option) for option in FAMILIES_TAKING})
     return [response.family, response.event, options] if options else [response.family, response.event]
 
 

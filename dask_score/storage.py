@@ -28,7 +28,6 @@ RETRY_DELAYS = (0.2, 0.8, 2.0, 5.0)
 _LASTING_FAULTS = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError)
 _PASSING_LOCAL_ERRNOS = {errno.EIO, errno.ESTALE, errno.EAGAIN, errno.ETIMEDOUT}
 _NETWORK_LIBRARIES = {"botocore", "aiobotocore", "aiohttp", "urllib3", "requests"}
-_WILDCARD = re.compile(r"[*?\[]")
 # From a server that ignores ranges, a file up to this size is taken whole for each part of it.
 _LARGEST_RESENT_FILE = 2**24
 # A cache shows a file while it is still being downloaded, so threads take turns on it.
@@ -37,6 +36,14 @@ _cache_locks = [threading.Lock() for _ in range(4 * drivers.REQUESTS_AT_ONCE)]
 
 def is_url(path: str) -> bool:
     return "://" in path
+
+
+def has_wildcard(name: str) -> bool:
+    return any(mark in name for mark in "*?[")
+
+
+def absolute(path: str) -> str:
+    return path if is_url(path) else os.path.abspath(os.path.expanduser(path))
 
 
 def redact(text: str) -> str:
@@ -245,7 +252,7 @@ class Location:
                 self.fs.rm_file(path)
 
         # fsspec's `rm` takes many paths in one request, but reads run[1] as a pattern that matches run1.
-        if paths and not any(map(_WILDCARD.search, paths)):
+        if paths and not any(map(has_wildcard, paths)):
             with suppress(FileNotFoundError):
                 self.fs.rm(paths)
                 return

@@ -12,7 +12,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from dask_score.errors import InputError, RunError
+from dask_score.errors import InputError, RunError, counted
 from dask_score.job.config import Job
 from dask_score.job.load import load_job
 from dask_score.output.folder import OutputFolder
@@ -70,10 +70,9 @@ def submit(job_file: Path, shards: int, *, overrides: Sequence[str] = (), dry_ru
     except BaseException:
         subprocess.run(["scancel", *there, shard_job.id], capture_output=True, timeout=_ANSWER_SECONDS, check=False)
         raise
-    counted = "1 shard" if shards == 1 else f"{shards} shards"
     return "\n".join(
         [
-            f"Submitted {counted} as job {shard_job.id}, and the final run as job {final_job.id}.",
+            f"Submitted {counted(shards, 'shard')} as job {shard_job.id}, and the final run as job {final_job.id}.",
             f"Results:          {Location(job.output)}",
             f"Scripts and logs: {array.path.parent}",
             f"Watch:            {shlex.join(['squeue', *there, '--jobs', f'{shard_job.id},{final_job.id}'])}",

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dask_score.cli.terminal import aligned
+from dask_score.errors import counted
 from dask_score.output.effects import SEARCH_CAUTION, Effect, best_effects, effect_name, model_effects
 
 _FEWEST_FOR_INFLATION = 100  # features; with fewer, λ is mostly noise
@@ -108,8 +109,7 @@ def _comparison_lines(responses: Mapping[str, Any]) -> list[str]:
 def _model_lines(name: str, response: Mapping[str, Any]) -> list[str]:
     search = response["stepwise"]
     model = search["model"]
-    noun = "feature" if len(model) == 1 else "features"
-    heading = f"{name}, stepwise: {len(model):,} {noun} in the model at p ≤ {search['alpha']:.2g}"
+    heading = f"{name}, stepwise: {counted(len(model), 'feature')} in the model at p ≤ {search['alpha']:.2g}"
     if not model:
         return ["", heading]
     rows = model[:_MOST_TERMS]

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any
 
 import pyarrow as pa
 
@@ -16,13 +14,13 @@ from dask_score.errors import ScreeningWarning
 from dask_score.job import config
 from dask_score.sources.base import FeatureSource, SampleSource
 from dask_score.sources.protocol import InputRequest
-from dask_score.storage import Location, is_url
+from dask_score.storage import Location
 
 _NAMES_AT_ONCE = 2**18
 
 
 @dataclass(frozen=True)
-class Request:
+class Conversion:
     input: InputRequest
     # Called only once the source has opened, so that a mistake in it leaves an earlier conversion alone.
     writing: Callable[[], AbstractContextManager[GroupWriter]]
@@ -36,11 +34,6 @@ class Request:
     def spec(self) -> config.Features:
         assert isinstance(self.input.section, config.Features)
         return self.input.section
-
-
-def locate(path: str, options: Mapping[str, Any]) -> Location:
-    path = str(path)
-    return Location(path if is_url(path) else os.path.abspath(os.path.expanduser(path)), options)
 
 
 def warn(message: str) -> None:

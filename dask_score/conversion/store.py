@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from dask_score.conversion.steps import Request, copy_annotations, copy_columns, copy_names, locate, warn, write_ids
+from dask_score.conversion.steps import Conversion, copy_annotations, copy_columns, copy_names, warn, write_ids
 from dask_score.conversion.table import from_table
 from dask_score.conversion.zarr_rechunk import copy_blocks
 from dask_score.conversion.zarr_writer import GroupWriter, check_destination, writing_group
@@ -21,7 +21,7 @@ from dask_score.sources.anndata.sparse import SparseFeatures
 from dask_score.sources.formats import find_format
 from dask_score.sources.protocol import Input, InputRequest
 from dask_score.sources.tables.input import TableInput
-from dask_score.storage import Location
+from dask_score.storage import Location, absolute
 
 
 def convert(
@@ -45,7 +45,7 @@ def convert(
     `names` is the column of their names, and the header gives the samples' IDs. `annotations` then lists the
     numeric columns that describe features, in place of those that are detected.
     """
-    origin, target = (locate(path, storage_options or {}) for path in (source, destination))
+    origin, target = (Location(absolute(str(path)), storage_options or {}) for path in (source, destination))
     if decimal not in (None, ".", ","):
         raise InputError(f"--decimal is {decimal!r}. Give '.' or ','.")
     _refuse_overlap(origin, target)
@@ -58,7 +58,7 @@ def convert(
         raise InputError(f"--array is {array!r}, but {origin} is not a Zarr group. Check the path, or leave it out.")
     with tempfile.TemporaryDirectory() as staging:
         section = InputRequest([origin], spec, Location(os.getcwd()), Location(staging), key_prefix="--")
-        request = Request(section, partial(writing_group, target, overwrite), annotations)
+        request = Conversion(section, partial(writing_group, target, overwrite), annotations)
         opened = format.open(section)
         if annotations is not None and not (transpose and isinstance(opened, TableInput)):
             raise InputError("--annotations is for a table whose rows are features. Add --transpose, or leave it out.")
@@ -75,7 +75,7 @@ def _refuse_overlap(source: Location, target: Location) -> None:
         raise InputError(f"{target} and the source {source} lie within one another. Choose another destination.")
 
 
-def _from_matrix(request: Request, opened: Input) -> GroupWriter:
+def _from_matrix(request: Conversion, opened: Input) -> GroupWriter:
     features = opened.features(request.spec, [], [], [])
     if isinstance(features, SparseFeatures):
         raise InputError(f"{request.source} is sparse, and would grow if converted. Name it in the job as it is.")

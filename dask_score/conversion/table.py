@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dask_score.conversion.steps import Request, copy_columns, copy_names, warn, write_ids
+from dask_score.conversion.steps import Conversion, copy_columns, copy_names, warn, write_ids
 from dask_score.conversion.transposed import named_like_annotations, names_column, numeric_annotations, typed
 from dask_score.conversion.zarr_rechunk import copy_blocks, copy_stream
 from dask_score.conversion.zarr_writer import GroupWriter
@@ -31,7 +31,7 @@ _COLUMNS_AT_ONCE = 64
 _JOIN_ADVICE = "Pair the result with another table by IDs, not by position."
 
 
-def from_table(request: Request, table: TableInput) -> GroupWriter:
+def from_table(request: Conversion, table: TableInput) -> GroupWriter:
     spec = request.spec
     if spec.names is not None and not spec.transpose:
         raise InputError(f"--names is {spec.names!r}, but a table's header names its features. Leave it out.")
@@ -63,13 +63,13 @@ def from_table(request: Request, table: TableInput) -> GroupWriter:
     return write(request, staged.table, label, {*table.labels, *text})
 
 
-def _stated_annotations(request: Request, table: TableInput) -> list[str]:
+def _stated_annotations(request: Conversion, table: TableInput) -> list[str]:
     if request.annotations is None:
         return named_like_annotations(table.columns.names)
     return [column for name in request.annotations for column in table.columns.expand(name, "--annotations")]
 
 
-def _from_csv(request: Request, stream: CsvStream, label: str | None, text: Collection[str]) -> GroupWriter:
+def _from_csv(request: Conversion, stream: CsvStream, label: str | None, text: Collection[str]) -> GroupWriter:
     with request.writing() as group:
         if request.spec.transpose:
             stream.feed(lambda stream: _write_transposed(request, stream, label, text, group))
@@ -82,7 +82,9 @@ def _from_csv(request: Request, stream: CsvStream, label: str | None, text: Coll
     return group
 
 
-def _from_transposed_parquet(request: Request, table: ParquetTable, label: str | None, labels: set[str]) -> GroupWriter:
+def _from_transposed_parquet(
+    request: Conversion, table: ParquetTable, label: str | None, labels: set[str]
+) -> GroupWriter:
     names = [name for name, kind in table.types.items() if name in labels or is_text(kind) or is_numeric(kind)]
     if lost := sorted(table.types.keys() - set(names)):
         warn(f"{request.source}: left out {listing(lost)}, which are not numbers or text.")
@@ -93,7 +95,7 @@ def _from_transposed_parquet(request: Request, table: ParquetTable, label: str |
     return group
 
 
-def _from_parquet(request: Request, table: ParquetTable, label: str | None, labels: set[str]) -> GroupWriter:
+def _from_parquet(request: Conversion, table: ParquetTable, label: str | None, labels: set[str]) -> GroupWriter:
     types = table.types
     numbers = [
         name for name in types if is_numeric(types[name]) and name not in labels and name not in table.partitions
@@ -129,7 +131,7 @@ def _beyond_floats(table: ParquetTable, names: Sequence[str]) -> set[str]:
     return found
 
 
-def _write_rows(request: Request, batches: CsvStream, label: str | None, group: GroupWriter) -> None:
+def _write_rows(request: Conversion, batches: CsvStream, label: str | None, group: GroupWriter) -> None:
     """Write a table of samples that arrives row by row, in place of anything that the group held."""
     schema = batches.schema
     numbers = [field.name for field in schema if is_numeric(field.type) and field.name != label]
@@ -148,7 +150,7 @@ def _write_rows(request: Request, batches: CsvStream, label: str | None, group: 
 
 
 def _write_transposed(
-    request: Request, batches: Iterable[Any], label: str | None, stated: Collection[str], group: GroupWriter
+    request: Conversion, batches: Iterable[Any], label: str | None, stated: Collection[str], group: GroupWriter
 ) -> None:
     """The same for a table of features. The `stated` columns are known to be no samples."""
     batches = iter(batches)
@@ -188,7 +190,7 @@ def _write_transposed(
 
 
 def _copy_numbers(
-    request: Request, batches: Iterable[Any], numbers: list[int], keep: Callable[[Any], None], group: GroupWriter
+    request: Conversion, batches: Iterable[Any], numbers: list[int], keep: Callable[[Any], None], group: GroupWriter
 ) -> None:
     """Write these columns as the matrix, and show each batch to `keep` for its other columns."""
 
@@ -201,10 +203,10 @@ def _copy_numbers(
         raise _no_rows(request)
 
 
-def _no_rows(request: Request) -> InputError:
+def _no_rows(request: Conversion) -> InputError:
     return InputError(f"{request.source}: the file has no rows below its header. Check the path.")
 
 
-def _require_numbers(request: Request, numbers: Sequence[str], names: Sequence[str]) -> None:
+def _require_numbers(request: Conversion, numbers: Sequence[str], names: Sequence[str]) -> None:
     if not numbers:
         raise InputError(f"{request.source}: no column is numeric ({listing(names)}). Check --delimiter and --decimal.")

@@ -9,7 +9,6 @@ import numpy as np
 
 from dask_score.conversion.zarr_writer import ArrayWriter, GroupWriter, chunk_shape
 from dask_score.sources.base import FeatureSource
-from dask_score.sources.features.widening import StoredFeatures
 
 _BLOCK_BYTES = 256 * 2**20
 _STREAM_BAND_BYTES = 64 * 2**20
@@ -22,7 +21,7 @@ def copy_blocks(features: FeatureSource, group: GroupWriter) -> None:
     dtype = next(features.reader(range(1), range(1))(np.ones(1, bool))).values.dtype
     while dtype is not None:
         dtype = _copy_as(dtype, features, group)
-    if isinstance(features, StoredFeatures) and (widened := features.widened()):
+    if widened := features.widened():
         group.mark["widened"] = widened
 
 

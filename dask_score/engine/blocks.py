@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from dask_score.engine.executor import stop_if_cancelled
-from dask_score.sources.base import SampleReader, Tile, TileReader
+from dask_score.sources.base import SampleCursor, SampleReader, Tile, TileReader, by_bands
 from dask_score.sources.reading.fetching import Begun
 from dask_score.stats.onepass.gaps import MissingValueError
 from dask_score.stats.steps import Band, Program, S, Step
@@ -38,24 +37,7 @@ def add_by_name(first: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
     return {name: first.get(name, 0) + later.get(name, 0) for name in first | later}
 
 
-class _Cursor:
-    """Hands out the samples of ascending bands from a reader's pieces."""
-
-    def __init__(self, pieces: Iterator[pa.Table], first_row: int) -> None:
-        self._pieces, self._start = pieces, first_row
-        self._table = next(pieces)
-
-    def take(self, start: int, count: int) -> pa.Table:
-        while True:
-            passed = min(start - self._start, self._table.num_rows)
-            self._table, self._start = self._table.slice(passed), self._start + passed
-            if self._start + self._table.num_rows >= start + count:
-                return self._table.slice(0, count)
-            piece = next(self._pieces)
-            self._table = pa.concat_tables([self._table, piece]) if self._table.num_rows else piece
-
-
-class Span(NamedTuple):
+class RowSpan(NamedTuple):
     """Consecutive rows of a block, and the reader of their features, if the block has any."""
 
     rows: range
@@ -69,7 +51,7 @@ class Block:
     decode: Decoder
     hold: bool  # keep what is read, for later passes in this process
     samples: SampleReader
-    spans: Sequence[Span]  # all its rows, but for chunks in which no sample is kept
+    spans: Sequence[RowSpan]  # all its rows, but for chunks in which no sample is kept
     band_rows: int = 0  # where no tiles set a band's height
     _held: list[tuple[Band, list[Tile]]] | None = None
 
@@ -93,7 +75,7 @@ class Block:
     def read_ahead(self, wanted: np.ndarray) -> None:
         if self._held is None:
             wanted = np.ones_like(wanted) if self.hold else wanted
-            self.spans = [Span(rows, tiles and Begun(tiles, wanted)) for rows, tiles in self.spans]
+            self.spans = [RowSpan(rows, tiles and Begun(tiles, wanted)) for rows, tiles in self.spans]
 
     def release(self) -> None:
         self._held = None
@@ -106,24 +88,20 @@ class Block:
         return self._held
 
     def _read(self, wanted: np.ndarray) -> Iterator[tuple[Band, Iterable[Tile]]]:
-        cursor = _Cursor(self.samples(), self.rows.start)
+        cursor = SampleCursor(self.samples, self.rows.start)
         for span in self.spans:
             expected = span.rows.start
-            for (row, count), tiles in self._tiles_by_band(span, wanted):
-                if row != expected:
+            for rows, tiles in by_bands(span.tiles and span.tiles(wanted), span.rows, self.band_rows):
+                if not rows:
+                    continue
+                if rows.start != expected:
                     break
-                expected += count
-                if count:
-                    yield Band(row, count, partial(self.decode, cursor.take(row, count))), tiles
+                expected = rows.stop
+                yield Band(rows.start, len(rows), partial(self.decode, cursor.take(rows.start, len(rows)))), tiles
             if expected != span.rows.stop:
                 raise RuntimeError(
                     f"The reader of rows {span.rows.start} to {span.rows.stop} lost its place at row {expected}."
                 )
-
-    def _tiles_by_band(self, span: Span, wanted: np.ndarray) -> Iterable[tuple[tuple[int, int], Iterable[Tile]]]:
-        if span.tiles is None:
-            return [((row, min(self.band_rows, span.rows.stop - row)), ()) for row in span.rows[:: self.band_rows]]
-        return itertools.groupby(span.tiles(wanted), lambda tile: (tile.row, tile.values.shape[0]))
 
 
 def run_whole(start: Callable[[], Program[T]], *blocks: Block) -> Timed[T]:

@@ -10,6 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
+from dask_score.sources.runs import marked_runs
+
+# A block with fewer samples than this for each sum within a group costs as much to merge as to summarise.
+ROWS_FOR_A_GROUP = 16
+
 
 def edges_digest(*edges: np.ndarray) -> str:
     """For the names of parts, so that the blocks of one grid never pass for those of another."""
@@ -75,5 +80,4 @@ def kept_spans(rows: range, kept: np.ndarray | None, edges: np.ndarray | None) -
     inner = np.zeros(0, dtype=int) if edges is None else edges[(edges > rows.start) & (edges < rows.stop)]
     bounds = np.concatenate([[rows.start], inner, [rows.stop]]).astype(int)
     needed = np.logical_or.reduceat(kept[rows.start : rows.stop], bounds[:-1] - rows.start)
-    changes = np.flatnonzero(np.diff(needed, prepend=False, append=False))
-    return [range(start, stop) for start, stop in bounds[changes].reshape(-1, 2).tolist()]
+    return [range(bounds[start], bounds[stop]) for start, stop in marked_runs(needed)]

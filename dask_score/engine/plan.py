@@ -11,7 +11,7 @@ import numpy as np
 from dask.utils import format_bytes, parse_bytes
 
 from dask_score.engine.executor import Executor
-from dask_score.engine.grid import Grid, cut, cut_within
+from dask_score.engine.grid import ROWS_FOR_A_GROUP, Grid, cut, cut_within
 from dask_score.errors import InputError
 from dask_score.sources.base import FeatureSource, SampleSource
 from dask_score.stats.costs import Cost
@@ -29,7 +29,6 @@ _STRIP_WIDTH = 2**15
 _LARGE_BLOCK_WIDTH = 2**10  # enough features to share the work on the samples
 _LEVEL_STRIP_WIDTH = 256  # each categorical feature has steps of its own, which look at every tile
 _BLOCK_HEIGHT = 2**12  # below this, merging summaries starts to cost as much as making them
-_ROWS_FOR_A_GROUP = 16  # and so does a block with fewer samples than this for each sum within a group
 _GROUP_SUM_BYTES = 2**26  # a strip's sums within groups stay below this where its chunks allow
 _HELD_BYTES = 2**29  # unless the job states its memory
 _CLIENT_BYTES = 2**28  # for the strips that the client has open
@@ -132,7 +131,7 @@ class Planner:
         return max(1, int(widest))
 
     def _with_width(self, width: float, cells: float) -> Grid:
-        widest, group_rows = self._widest(), _ROWS_FOR_A_GROUP * self.cost.summary_rows
+        widest, group_rows = self._widest(), ROWS_FOR_A_GROUP * self.cost.summary_rows
         if group_rows:
             # Tall strips, as many as blocks would have been.
             narrow = min(cells / min(group_rows, self.rows), _GROUP_SUM_BYTES / self.cost.feature_bytes)

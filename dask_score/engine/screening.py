@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dask_score.engine.blocks import Block, Span, Timed, add_by_name
+from dask_score.engine.blocks import Block, RowSpan, Timed, add_by_name
 from dask_score.engine.checkpoints import Checkpoints
 from dask_score.engine.executor import Executor
 from dask_score.engine.grid import Grid, kept_spans
@@ -94,7 +94,7 @@ class Scan(Listener[T]):
         def block(index: int) -> Any:
             spans = self._spans[index]
             rows = range(spans[0].start, spans[-1].stop)
-            readers = built(_spans, *(built(Span, own, data.features.reader(own, columns)) for own in spans))
+            readers = built(_spans, *(built(RowSpan, own, data.features.reader(own, columns)) for own in spans))
             return built(
                 Block, rows, columns.start, data.coding, hold, data.samples.reader(rows, sample_columns), readers
             )
@@ -138,7 +138,7 @@ class Scan(Listener[T]):
         self.on_progress(share * self._sizes[work.strip], reused)
 
 
-def _spans(*spans: Span) -> tuple[Span, ...]:
+def _spans(*spans: RowSpan) -> tuple[RowSpan, ...]:
     return spans
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
 
 from pydantic import (
     AfterValidator,
@@ -57,7 +57,7 @@ AbsentChunkRule = Literal["warn", "error", "ignore"]
 DecimalMark = Literal[".", ","]
 
 QUASI_FAMILIES = ("quasi_poisson", "quasi_binomial")
-# For each option of a response, the families that take it.
+# For each option of a response, the families that take it. A job's identity lists the options in this order.
 FAMILIES_TAKING: dict[str, tuple[str, ...]] = {
     "offset": tuple(family for family in get_args(FamilyName) if family != "multinomial"),
     "exposure": (  # those with a log link
@@ -116,7 +116,21 @@ class TableOptions(Section):
     )
 
 
-class Features(TableOptions):
+class _WithIds(TableOptions):
+    if TYPE_CHECKING:  # each section describes the key in its own words and place
+        id: str | list[str] | None
+
+    @property
+    def id_columns(self) -> list[str]:
+        return _listed(self.id)
+
+    @property
+    def single_id(self) -> str | None:
+        """`id` unless it lists several columns. One name may also stand for a file of IDs."""
+        return self.id if isinstance(self.id, str) else None
+
+
+class Features(_WithIds):
     """The matrix of samples × features."""
 
     short_key = "path"
@@ -154,20 +168,11 @@ class Features(TableOptions):
     )
 
     @property
-    def id_columns(self) -> list[str]:
-        return _listed(self.id)
-
-    @property
-    def single_id(self) -> str | None:
-        """`id` unless it lists several columns. One name may also stand for a file of IDs."""
-        return self.id if isinstance(self.id, str) else None
-
-    @property
     def missing_codes(self) -> list[float]:
         return _listed(self.missing_value)
 
 
-class Samples(TableOptions):
+class Samples(_WithIds):
     """A table of responses and covariates."""
 
     short_key = "path"
@@ -188,15 +193,6 @@ class Samples(TableOptions):
         if not isinstance(value, Mapping):
             raise ValueError("must give each column the values to keep, as in `where: {split: train}`")
         return value
-
-    @property
-    def id_columns(self) -> list[str]:
-        return _listed(self.id)
-
-    @property
-    def single_id(self) -> str | None:
-        """`id` unless it lists several columns. One name may also stand for a file of IDs."""
-        return self.id if isinstance(self.id, str) else None
 
 
 def is_list_of_sections(samples: Any) -> bool:

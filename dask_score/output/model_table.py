@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from dask_score.engine.search.state import Member, Rules, Search
+from dask_score.engine.search.state import Member, Search, SearchRules
 from dask_score.engine.search.stepwise import column_of
 from dask_score.sources.base import FeatureSource
 
@@ -57,7 +57,7 @@ def model_table(searches: Mapping[str, Search], features: FeatureSource) -> pa.T
     return pa.Table.from_pylist(rows, SCHEMA)
 
 
-def describe_search(response: str, search: Search, rules: Rules, features: FeatureSource) -> dict[str, Any]:
+def describe_search(response: str, search: Search, rules: SearchRules, features: FeatureSource) -> dict[str, Any]:
     steps = [
         {
             "run": move.run,

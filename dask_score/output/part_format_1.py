@@ -17,7 +17,7 @@ from dask_score.sources.text import composed_word
 from dask_score.stats.fitting.curvature import Curvature
 from dask_score.stats.model.comoments import CoMoments
 from dask_score.stats.model.design import Covariate, Design, DesignFit, Mask
-from dask_score.stats.model.model import CodedResponse, NullModel
+from dask_score.stats.model.model import CodedResponse, NullModel, counts_of_levels
 from dask_score.stats.model.samples import Samples
 from dask_score.stats.onepass.moments import Moments
 from dask_score.stats.outcome import Outcome
@@ -43,10 +43,7 @@ def _response(old: Fields) -> CodedResponse:
 
 
 def _null_model(old: Fields) -> NullModel:
-    level_counts = np.zeros(0)
-    if old["response"].levels:
-        others = np.rint(old["term_means"] * old["count"])
-        level_counts = np.concatenate([[old["count"] - others.sum()], others])
+    level_counts = counts_of_levels(old["term_means"], old["count"]) if old["response"].levels else np.zeros(0)
     return NullModel(
         old["response"],
         Samples(old["design"]),

@@ -15,7 +15,7 @@ from dask_score.stats.outcome import Outcome
 
 _PIECE_ROWS = 2**18
 # An outcome's fields in the file, one after the other. Selection needs only the first two.
-_FIELDS = {
+_FIELDS: dict[str, np.dtype] = {
     **dict.fromkeys((*Tests._fields, "statistic", "df", "df_resid", "std_error", "feature_mean"), np.dtype(np.float64)),
     "n": np.dtype(np.int64),
     "status": np.dtype(np.int8),

@@ -35,7 +35,7 @@ LAYOUTS = (
 
 
 @dataclass(frozen=True)
-class Point:
+class Dot:
     x: float
     y: float
     rank: int  # its row in the table of the best features, from 1; 0 if it has none
@@ -45,14 +45,12 @@ class Point:
 
 @dataclass(frozen=True)
 class Label:
-    point: Point
+    point: Dot
     text: str
     offset: tuple[int, int]
 
 
-def place_labels(
-    wanted: Sequence[Point], points: Sequence[Point], layout: Layout, threshold: float | None
-) -> list[Label]:
+def place_labels(wanted: Sequence[Dot], points: Sequence[Dot], layout: Layout, threshold: float | None) -> list[Label]:
     """Label the wanted points, best first, clear of the other points. Skip those without room."""
     wanted = wanted[: layout.labels]
     taken = [_box(point, layout, -_DOT, _DOT, 0, _DOT) for point in (*points, *wanted)]
@@ -95,7 +93,7 @@ def _letter_columns(letter: str) -> float:
     return 2.1 if unicodedata.east_asian_width(letter) in "WF" else 1.5
 
 
-def _box(point: Point, layout: Layout, left: float, right: float, down: float, half_height: float) -> list[float]:
+def _box(point: Dot, layout: Layout, left: float, right: float, down: float, half_height: float) -> list[float]:
     """Top and bottom, then left and right at the least width, and again at the greatest."""
     middle = (1 - point.y) * HEIGHT + down
     sides = [point.x * width + side for width in layout.widths for side in (left, right)]

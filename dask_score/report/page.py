@@ -17,10 +17,11 @@ import yaml
 from markupsafe import Markup
 
 from dask_score.output import effects
+from dask_score.output.folder import RECORD, REPORT, RESULTS, RESULTS_FILE
 from dask_score.report import labels, marks, plots, wording
 from dask_score.report.results import ResultsFile
 from dask_score.report.series import TAIL, summarise
-from dask_score.report.stepwise import describe_search
+from dask_score.report.stepwise import view_of_search
 from dask_score.storage import Location, redact
 
 MOST_DETAILED = 12  # responses
@@ -54,7 +55,7 @@ class ResponseEntry:
 
 def write_report(output: Location) -> Location:
     """Write report.html into a finished run's folder, from its run.json and results.parquet."""
-    run = json.loads((output / "run.json").read())
+    run = json.loads((output / RECORD).read())
     templates = _templates()
     responses = [
         ResponseEntry(name, f"response-{i}", facts) for i, (name, facts) in enumerate(run["responses"].items(), 1)
@@ -76,7 +77,7 @@ def write_report(output: Location) -> Location:
         script=Markup(script),
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
-    report = output / "report.html"
+    report = output / REPORT
     report.write(page.encode(errors="replace"))
     return report
 
@@ -85,7 +86,7 @@ def _sections(
     output: Location, run: Mapping[str, Any], strongest: list[ResponseEntry], template: jinja2.Template
 ) -> dict[str, Markup]:
     """The detail of the strongest responses, by name, until the page is full."""
-    table = output / "results.parquet" / "part-0.parquet"
+    table = output / RESULTS / RESULTS_FILE
     sections: dict[str, Markup] = {}
     size = 0
     with table.open() as file:
@@ -131,7 +132,7 @@ def _draw(response: ResponseEntry, results: ResultsFile, selection: Mapping[str,
     return {
         "drawn": drawn,
         "comparisons": comparisons,
-        "search": describe_search(facts) if facts.get("stepwise") else None,
+        "search": view_of_search(facts) if facts.get("stepwise") else None,
         "effect_name": effects.effect_name(facts),
         "annotations": dict(itertools.islice(results.annotations.items(), _MOST_ANNOTATIONS)),
         "by_genome": results.genome is not None,

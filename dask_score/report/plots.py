@@ -11,7 +11,7 @@ from scipy.special import betaincinv
 
 from dask_score.report import marks, scales
 from dask_score.report.genome import Genome
-from dask_score.report.labels import LAYOUTS, Label, Point, place_labels
+from dask_score.report.labels import LAYOUTS, Dot, Label, place_labels
 from dask_score.report.series import HISTOGRAM_BINS, LEVELS, Features, PValues, single_precision_p, take
 from dask_score.report.wording import ESTIMATES, TESTS, printable
 
@@ -26,7 +26,7 @@ class Plot:
     x: scales.Scale
     y: scales.Scale
     layers: dict[str, str]  # CSS classes and path data, from back to front
-    points: list[Point] = field(default_factory=list)  # the features that have a tooltip
+    points: list[Dot] = field(default_factory=list)  # the features that have a tooltip
     labels: dict[str, list[Label]] = field(default_factory=dict)  # for each layout
 
 
@@ -64,7 +64,7 @@ def genome_manhattan(series: PValues, best: Best, genome: Genome, read_names: Ca
     return Plot(x, series.scale, layers, points, _labels(series, wanted, points))
 
 
-def _labels(series: PValues, wanted: list[Point], points: list[Point]) -> dict[str, list[Label]]:
+def _labels(series: PValues, wanted: list[Dot], points: list[Dot]) -> dict[str, list[Label]]:
     return {layout.name: place_labels(wanted, points, layout, series.threshold) for layout in LAYOUTS}
 
 
@@ -198,11 +198,11 @@ def _scatter(
     return paths | {"threshold": "" if series.threshold is None else _level_line(series.threshold)}
 
 
-def _points(series: PValues, best: Best, across: np.ndarray) -> list[Point]:
+def _points(series: PValues, best: Best, across: np.ndarray) -> list[Dot]:
     heights, selected = series.height(best.features["neg_log10_p"]), best.features["selected"]
     places = zip(across.tolist(), heights.tolist(), best.names, selected.tolist(), strict=True)
     return [
-        Point(x, y, rank, name, is_selected)
+        Dot(x, y, rank, name, is_selected)
         for rank, (x, y, name, is_selected) in enumerate(places, start=1)
         if math.isfinite(x)
     ]

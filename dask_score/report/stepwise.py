@@ -28,21 +28,21 @@ class Term:
 
 
 @dataclass(frozen=True)
-class Step:
+class StepView:
     facts: Mapping[str, Any]  # its entry in run.json
     height: float  # of its −log₁₀ p, between 0 and 1
 
 
 @dataclass(frozen=True)
-class Search:
+class SearchView:
     terms: list[Term]
     axis: scales.Scale | None  # of the forest plot, if any term has an effect
-    steps: list[Step]
+    steps: list[StepView]
     level: float  # the height of `alpha`
     evidence_title: str
 
 
-def describe_search(response: Mapping[str, Any]) -> Search:
+def view_of_search(response: Mapping[str, Any]) -> SearchView:
     search, effects = response["stepwise"], model_effects(response)
     axis = _axis([effect for effect in effects if effect], bool(response.get("ratio")))
     terms = [
@@ -53,9 +53,10 @@ def describe_search(response: Mapping[str, Any]) -> Search:
     strengths = [step["neg_log10_p"] or 0.0 for step in search["steps"]]
     evidence = scales.significance(max([level, 1.0, *strengths]))
     steps = [
-        Step(step, float(evidence.place(strength))) for step, strength in zip(search["steps"], strengths, strict=True)
+        StepView(step, float(evidence.place(strength)))
+        for step, strength in zip(search["steps"], strengths, strict=True)
     ]
-    return Search(terms, axis, steps, float(evidence.place(level)), evidence.title)
+    return SearchView(terms, axis, steps, float(evidence.place(level)), evidence.title)
 
 
 def _axis(effects: list[Effect], is_ratio: bool) -> scales.Scale | None:

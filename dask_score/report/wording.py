@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
 
+from dask_score.errors import counted
 from dask_score.output.effects import Effect
 from dask_score.storage import redact
 
@@ -114,9 +115,7 @@ def printable(text: object, most: int = 160) -> str:
 
 
 def count(value: int, noun: str = "") -> str:
-    if not noun:
-        return f"{value:,}"
-    return f"1 {noun}" if value == 1 else f"{value:,} {noun}s"
+    return counted(value, noun) if noun else f"{value:,}"
 
 
 def number(value: Any, digits: int = 3) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -10,6 +11,8 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+
+from dask_score.sources.lazy import computed
 
 # The size to aim for where a reader is free to choose: large enough to hide Python, small enough to stay in cache.
 TILE_BYTES = 8 * 2**20
@@ -38,6 +41,10 @@ TileReader = Callable[[np.ndarray], Iterator[Tile]]
 
 # Yields consecutive tables that together hold exactly the rows asked for. The same rules apply.
 SampleReader = Callable[[], Iterator[pa.Table]]
+
+
+# For "float16" and "float32": the runs of features, as start and stop, that were stored in that type.
+Widened = dict[str, list[list[int]]]
 
 
 class FeatureSource(ABC):
@@ -78,6 +85,13 @@ class FeatureSource(ABC):
         """Columns that describe these features, such as their chromosome, for the results."""
         return None
 
+    def widened(self) -> Widened:
+        """The features whose tiles have a wider type than they are stored in, which `missing_value` must know.
+
+        -999.9 stored as float32 reads as -999.9000244140625 in a float64 tile, where the kernel would take it for data.
+        """
+        return {}
+
 
 class SampleSource(ABC):
     """Responses and covariates, row for row with the features.
@@ -106,8 +120,7 @@ class SampleSource(ABC):
         kind = self.schema.field(column).type
         if not (pa.types.is_dictionary(kind) and kind.ordered):
             return None
-        read: Any = self.reader(range(1), [column])
-        first = next((read.compute() if hasattr(read, "compute") else read)())
+        first = next(computed(self.reader(range(1), [column]))())
         return first.column(0).chunk(0).dictionary.to_pylist()
 
     def is_categorical(self, column: str) -> bool:
@@ -116,6 +129,36 @@ class SampleSource(ABC):
 
     def row_bytes(self, columns: Sequence[str]) -> int:
         return sum(value_bytes(self.schema.field(name).type) for name in columns)
+
+
+class SampleCursor:
+    """Hands out ascending ranges of rows from a reader's pieces."""
+
+    def __init__(self, read: SampleReader, first_row: int) -> None:
+        self._pieces, self._start = read(), first_row
+        self._table = next(self._pieces)
+
+    def take(self, start: int, count: int) -> pa.Table:
+        while True:
+            passed = min(start - self._start, self._table.num_rows)
+            self._table, self._start = self._table.slice(passed), self._start + passed
+            if self._start + self._table.num_rows >= start + count:
+                return self._table.slice(0, count)
+            piece = next(self._pieces)
+            self._table = pa.concat_tables([self._table, piece]) if self._table.num_rows else piece
+
+
+def by_bands(tiles: Iterator[Tile] | None, rows: range, band_rows: int) -> Iterator[tuple[range, Iterator[Tile]]]:
+    """Each band's rows and tiles. Where there are no tiles, the rows in bands of this height."""
+    if tiles is None:
+        return ((range(row, min(row + band_rows, rows.stop)), iter(())) for row in rows[::band_rows])
+    return itertools.groupby(tiles, lambda tile: range(tile.row, tile.row + tile.values.shape[0]))
+
+
+def take_columns(values: Any, columns: np.ndarray) -> Any:
+    """A copy of these columns of a tile, in the tile's own order in memory."""
+    is_by_rows = isinstance(values, np.ndarray) and values.strides[0] > values.strides[1]
+    return values.take(columns, axis=1) if is_by_rows else values[:, columns]
 
 
 def few_at_a_time(columns: Sequence[str]) -> list[Sequence[str]]:

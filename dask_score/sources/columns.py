@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_score.errors import InputError, listing, suggestion
+from dask_score.storage import has_wildcard
 
 
 def folded(name: str) -> str:
@@ -25,10 +26,6 @@ def may_be_alike(names: pa.Array, wanted: Sequence[str]) -> pa.Array:
     plain = pc.ascii_lower(pc.ascii_ltrim(pc.ascii_trim_whitespace(names), "#"))
     alike = pc.is_in(plain, pa.array([folded(name) for name in wanted], pa.string()))
     return pc.or_(alike, pc.invert(pc.string_is_ascii(names)))
-
-
-def has_wildcard(name: str) -> bool:
-    return any(mark in name for mark in "*?[")
 
 
 def fitting(pieces: Callable[[], Iterable[pa.Array]], pattern: str) -> np.ndarray:

@@ -14,12 +14,11 @@ from dask_score.job import config
 from dask_score.sources.base import TILE_BYTES, SampleSource, Tile, TileReader
 from dask_score.sources.columns import Columns
 from dask_score.sources.features.choice import KeptColumns, choose_features
-from dask_score.sources.features.matrix import MatrixFeatures, Positions
-from dask_score.sources.features.widening import all_float16
+from dask_score.sources.features.matrix import MatrixFeatures, Positions, all_float16
 from dask_score.sources.lines import requested_lines
 from dask_score.sources.protocol import OWN_IDS, Input, InputRequest
 from dask_score.sources.reading.fetching import WINDOW_BYTES, Fetcher, Span
-from dask_score.sources.reading.files import describe_file, reading
+from dask_score.sources.reading.files import changed, describe_file, reading
 from dask_score.sources.samples.join import Ids
 from dask_score.storage import Location
 
@@ -50,7 +49,7 @@ class _NpyFile:
         pieces = list(contents)
         stored = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
         if len(stored) != len(rows) * len(columns) * self.dtype.itemsize:
-            raise InputError(f"{self.location} became shorter while it was read. Let its writer finish first.")
+            raise changed(self.location)
         dtype = np.promote_types(self.dtype, np.float32) if self.dtype.kind == "f" else self.dtype.newbyteorder("=")
         values = np.require(stored.view(self.dtype), dtype, ["ALIGNED", "WRITEABLE"])
         return values.reshape((len(rows), len(columns)), order="C" if self.lines_are_rows else "F")

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-import dask
 import numpy as np
 import pyarrow as pa
 
 from dask_score.errors import InputError, RunError, as_yaml, listing
 from dask_score.levels import Levels
 from dask_score.sources.base import FeatureSource, SampleSource, TileReader
+from dask_score.sources.lazy import built, computed
 from dask_score.sources.samples.held import read_here
 
 USUAL_CODES = (-9, -99, -127, -999, -9999)
@@ -36,12 +36,9 @@ def codes_in_features(features: FeatureSource, first_row: int, declared: Sequenc
         return []
     found: Found = {}
     with suppress(InputError, RunError):  # the scan will tell, and keep what it has done by then
-        read = features.reader(rows, columns)
-        arguments = (rows, len(columns), features.missing_code)
-        if dask.is_dask_collection(read):
-            found = dask.delayed(_search_tiles)(read, *arguments).compute()
-        else:
-            found = _search_tiles(read, *arguments)
+        found = computed(
+            built(_search_tiles, features.reader(rows, columns), rows, len(columns), features.missing_code)
+        )
     names = [features.names(column, column + 1)[0].as_py() for column in found]
     return _warning("features", names, found, [f"{code:.15g}" for code in declared], setting)
 

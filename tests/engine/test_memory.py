@@ -76,14 +76,14 @@ def test_the_reader_of_many_responses_is_projected(measured, monkeypatch):
 
 
 def test_samples_are_rewritten_to_fit_the_memory_that_the_job_states(measured, monkeypatch):
-    regrouped, staging_peaks, before = staging._regrouped, [], pa.total_allocated_bytes()
+    regrouped, staging_peaks, before = staging.regrouped, [], pa.total_allocated_bytes()
 
     def watched(pieces, height):
         for piece in regrouped(pieces, height):
             staging_peaks.append(pa.total_allocated_bytes() - before)
             yield piece
 
-    monkeypatch.setattr(staging, "_regrouped", watched)
+    monkeypatch.setattr(staging, "regrouped", watched)
     X, samples = np.random.default_rng(0).standard_normal((140_000, 32), np.float32), table(140_000, y=40)
     peak, projected = measured(X, (10_000, 32), samples, "128MiB", responses={"y*": "gaussian"})
     assert peak < projected < 2**27 and max(staging_peaks) < samples.memory_usage().sum()

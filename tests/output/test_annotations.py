@@ -12,6 +12,7 @@ from opening import open_job
 from dask_score.output import model_table
 from dask_score.output.table import SCHEMA
 from dask_score.report.wording import DETAILS
+from dask_score.scratch import Scratch
 from dask_score.sources.annotations import table as annotation_tables
 from dask_score.sources.annotations.features import TAKEN_NAMES
 
@@ -79,7 +80,7 @@ def test_every_column_of_the_results_is_taken():
 @pytest.mark.parametrize("name", ["genes.csv.gz", "genes.parquet"])
 def test_a_shuffled_table_of_many_pages_agrees_with_a_merge(tmp_path, monkeypatch, name):
     monkeypatch.setattr(annotation_tables, "_PAGE", 16)
-    monkeypatch.setattr(annotation_tables, "_SPOOLED_BYTES", 100)
+    monkeypatch.setattr(annotation_tables, "Scratch", lambda: Scratch(held_bytes=100))
     job, random = SmallJob(tmp_path, rows=20, columns=100, chunks=(20, 100)), np.random.default_rng(0)
     names = [f"g{j}" for j in random.integers(0, 90, 100)]
     (tmp_path / "names.txt").write_text("\n".join(names))

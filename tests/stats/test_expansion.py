@@ -66,7 +66,7 @@ def test_it_agrees_with_the_passes_that_it_spares(monkeypatch, family, mean, lay
         patch.setattr(blocks.Block, "summarise", recording)
         got = screen(LAYOUTS[layout](X), y, family, tests, missing=missing)
     assert read[[0, 2, 3]].all() and read.sum() < 0.8 * len(read) and not read[48:].all()
-    monkeypatch.setattr(expansion, "_FEWEST_SAMPLES", np.inf)
+    monkeypatch.setattr(expansion, "FEWEST_SAMPLES", np.inf)
     want = screen(X, y, family, tests, missing=missing)
     assert_same(got, want, 1e-8, ["statistic", "estimate"])
     assert_same(got, want, 1e-4, ["std_error"])

@@ -151,7 +151,7 @@ def test_null_features_take_one_pass_after_the_scan(monkeypatch):
 @pytest.mark.cluster
 def test_the_statistic_keeps_its_digits_at_a_hundred_million_samples(monkeypatch, by_passes):
     if by_passes:
-        monkeypatch.setattr(expansion, "_FEWEST_SAMPLES", np.inf)
+        monkeypatch.setattr(expansion, "FEWEST_SAMPLES", np.inf)
     mpmath.mp.dps = 50
     cells, copies = np.array([[350_000, 150_000], [349_990, 150_010]]), 100
     x, y = (

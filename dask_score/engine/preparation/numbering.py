@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from dask_score.engine.preparation.coding import Coding, Numbering, plain
 from dask_score.sources.base import SampleSource
-from dask_score.sources.lazy import computed
 from dask_score.sources.samples.extra_columns import HeldColumn, WithExtraColumns
+from dask_score.sources.samples.held import read_here
 from dask_score.stats.fitting.risk_sets import risk_groups
 
 
@@ -31,7 +31,7 @@ def numbered(samples: WithExtraColumns, coding: Coding, name: str) -> np.ndarray
 
 def _numbers(samples: SampleSource, coding: Coding, numbering: Numbering) -> np.ndarray:
     names = [numbering.column] if numbering.status is None else [numbering.column, numbering.status]
-    table = pa.concat_tables(computed(samples.reader(range(samples.rows), coding.sources(names)))())
+    table = pa.concat_tables(read_here(samples, range(samples.rows), coding.sources(names)))
     if numbering.by_risk_sets:
         events = np.ones(samples.rows) if numbering.status is None else coding(table, numbering.status)
         return risk_groups(coding(table, numbering.column), events)

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from dask_score.engine.blocks import Block, Span, Timed
+from dask_score.engine.blocks import Block, RowSpan, Timed
 from dask_score.engine.checkpoints import Checkpoints
 from dask_score.engine.executor import Executor
-from dask_score.engine.grid import cut, edges_digest
+from dask_score.engine.grid import ROWS_FOR_A_GROUP, cut, edges_digest
 from dask_score.engine.mapreduce import Listener, Work, map_reduce
 from dask_score.engine.preparation.coding import Coding
 from dask_score.errors import InputError
@@ -24,7 +24,6 @@ T = TypeVar("T")
 _BLOCK_CELLS = 2**22  # responses, covariates and what is derived from them, in one task
 _BAND_CELLS = 2**19  # and in memory at one time
 _HELD_BYTES = 2**27  # a fit keeps its samples between passes up to this size
-_ROWS_FOR_A_GROUP = 16  # so that a block's sums within groups are small beside it
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ class SamplePasses(Listener[Any]):
     def _work(self, name: str, program: SampleProgram[T], coding: Coding | None) -> Work[T]:
         samples = self.samples
         columns = list(dict.fromkeys(program.columns)) if coding is None else coding.sources(program.columns)
-        height = max(_BLOCK_CELLS // (1 + program.width // 2), _ROWS_FOR_A_GROUP * program.groups)
+        height = max(_BLOCK_CELLS // (1 + program.width // 2), ROWS_FOR_A_GROUP * program.groups)
         edges = cut(samples.row_edges, samples.rows, height, 1.5)
         whole = len(edges) == 2
         held_bytes = 8 * samples.rows * (len(columns) + program.width + 4)
@@ -78,7 +77,7 @@ class SamplePasses(Listener[Any]):
         def block(index: int) -> Any:
             rows = range(edges[index], edges[index + 1])
             decode = _as_stored if coding is None else coding
-            return built(Block, rows, 0, decode, hold, samples.reader(rows, columns), [Span(rows, None)], band_rows)
+            return built(Block, rows, 0, decode, hold, samples.reader(rows, columns), [RowSpan(rows, None)], band_rows)
 
         return Work(f"{name}-{edges_digest(edges)}", program.start, block, range(len(edges) - 1), whole)
 

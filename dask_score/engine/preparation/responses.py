@@ -38,7 +38,7 @@ class CheckedResponse:
 
 
 def family_of(response: Response) -> Family:
-    return family_named(response.family, "trials" if response.trials else "status" if response.status else None)
+    return family_named(response.family, response.trials, response.status)
 
 
 def own_profile(name: str, response: Response) -> ProfileStep:

@@ -22,7 +22,7 @@ _TIE = 1e-10  # p-values whose logarithms are relatively this close differ by ro
 
 
 @dataclass(frozen=True)
-class Rules:
+class SearchRules:
     alpha: float
     max_features: int
     runs: int
@@ -54,7 +54,7 @@ class Candidates:
     def take(self, chosen: np.ndarray) -> Candidates:
         return Candidates(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
-    def passing(self, rules: Rules) -> Candidates:
+    def passing(self, rules: SearchRules) -> Candidates:
         return self.take(self.neg_log10_p >= rules.least_evidence)
 
     def __len__(self) -> int:
@@ -96,7 +96,7 @@ class Search:
     estimates: Estimates | None = None  # once it is done
     warnings: tuple[str, ...] = ()
 
-    def after_tests(self, passing: Candidates, rules: Rules) -> Search:
+    def after_tests(self, passing: Candidates, rules: SearchRules) -> Search:
         """Drop the candidates that no longer pass. They are the stand-ins of the feature that entered last."""
         passing = passing.take(~np.isin(passing.features, [member.feature for member in self.members]))
         moves = self.moves
@@ -119,7 +119,7 @@ class Search:
         assert self.survivors is not None
         return replace(self, survivors=self.survivors.take(np.arange(len(self.survivors)) != self.best()))
 
-    def with_member(self, member: Member, null: NullModel | None, tested: int, rules: Rules) -> Search:
+    def with_member(self, member: Member, null: NullModel | None, tested: int, rules: SearchRules) -> Search:
         """`member` is the best survivor, and `null` the model with it, if that has a finite fit."""
         search = self.without_best()
         assert search.survivors is not None
@@ -138,14 +138,14 @@ class Search:
     def warned(self, warning: str) -> Search:
         return self if warning in self.warnings else replace(self, warnings=(*self.warnings, warning))
 
-    def after_run(self, rules: Rules) -> Search:
+    def after_run(self, rules: SearchRules) -> Search:
         """A run that added nothing would only be repeated by the next."""
         added = any(move.run == self.run for move in self.moves)
         if added and self.run < rules.runs and len(self.members) < rules.max_features:
             return replace(self, run=self.run + 1, survivors=None)
         return replace(self, phase=BACKWARD, survivors=None)
 
-    def after_backward_tests(self, tests: Sequence[GivenOthers], rules: Rules) -> Search:
+    def after_backward_tests(self, tests: Sequence[GivenOthers], rules: SearchRules) -> Search:
         """Remove the weakest member if it does not pass; its null model must then be fitted again."""
         members = [replace(member, test=test) for member, test in zip(self.members, tests, strict=True)]
         evidence = np.nan_to_num([test.neg_log10_p for test in tests], nan=np.inf)

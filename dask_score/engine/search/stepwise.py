@@ -20,7 +20,7 @@ from dask_score.engine.preparation.prepare import null_program
 from dask_score.engine.preparation.profiles import MOST_LEVELS
 from dask_score.engine.screening import Data, on_every_strip
 from dask_score.engine.search.gathering import FeatureColumn, gathered, held_bytes
-from dask_score.engine.search.state import BACKWARD, DONE, FORWARD, Candidates, Member, Rules, Search
+from dask_score.engine.search.state import BACKWARD, DONE, FORWARD, Candidates, Member, Search, SearchRules
 from dask_score.errors import counted
 from dask_score.sources.base import FeatureSource
 from dask_score.sources.features.subset import HeldFeatures, Subset
@@ -66,7 +66,9 @@ def _scored(models: Iterable[NullModel], features: FeatureSource) -> Study:
     return Study(tuple(Series("score", model) for model in models), (), "mean", features.missing_code)
 
 
-def _passing(study: Study, rules: Rules, features: np.ndarray, categorical: np.ndarray) -> Program[list[Candidates]]:
+def _passing(
+    study: Study, rules: SearchRules, features: np.ndarray, categorical: np.ndarray
+) -> Program[list[Candidates]]:
     findings = yield from study.screen(categorical)
     return [Candidates.of(features, outcome).passing(rules) for outcome in findings.outcomes]
 
@@ -76,7 +78,7 @@ class Stepwise:
         self,
         data: Data,
         study: Study,
-        rules: Rules,
+        rules: SearchRules,
         executor: Executor,
         checkpoints: Checkpoints,
         say: Callable[[str], None],

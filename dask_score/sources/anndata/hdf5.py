@@ -15,7 +15,7 @@ import numpy as np
 from dask_score.errors import InputError
 from dask_score.sources.base import TILE_BYTES
 from dask_score.sources.protocol import InputRequest
-from dask_score.sources.reading.files import describe_file, reading
+from dask_score.sources.reading.files import changed, describe_file, reading
 from dask_score.sources.zarr.array import Coordinates, ZarrArray
 from dask_score.sources.zarr.input import StoreInput
 from dask_score.sources.zarr.nodes import Node
@@ -101,7 +101,7 @@ class Hdf5Array(ZarrArray):
     def _read_chunk(self, chunk: Coordinates, file: Any) -> np.ndarray:
         dataset = file[self.path]
         if dataset.shape != self.shape:
-            raise InputError(f"{self.file}: the file changed while the job ran. Run it again with --overwrite.")
+            raise changed(self.file)
         steps = zip(chunk, self.chunk_shape, strict=True)
         values = dataset[tuple(slice(number * step, (number + 1) * step) for number, step in steps)]
         return values.astype(self.dtype, copy=False)

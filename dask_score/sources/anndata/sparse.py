@@ -11,8 +11,7 @@ import numpy as np
 from dask_score.errors import InputError
 from dask_score.sources.base import TILE_BYTES, Tile, TileReader
 from dask_score.sources.features.choice import KeptColumns
-from dask_score.sources.features.matrix import MatrixFeatures, Positions
-from dask_score.sources.features.widening import all_float16
+from dask_score.sources.features.matrix import MatrixFeatures, Positions, all_float16
 from dask_score.sources.zarr.array import Cursor, ZarrArray
 from dask_score.sources.zarr.inventory import Inventory
 from dask_score.sources.zarr.nodes import Node

@@ -10,12 +10,22 @@ import numpy as np
 import pyarrow as pa
 
 from dask_score.job import config
-from dask_score.sources.base import FeatureSource, SampleReader, SampleSource, Tile, TileReader
-from dask_score.sources.features.choice import KeptColumns, choose_features, named_features
-from dask_score.sources.features.level_tiles import LEVEL_ROW_BYTES, levels_of, runs_by_kind
-from dask_score.sources.features.widening import Widened
-from dask_score.sources.features.wrapped import WrappedFeatures, wrap_reader
+from dask_score.sources.base import (
+    FeatureSource,
+    SampleCursor,
+    SampleReader,
+    SampleSource,
+    Tile,
+    TileReader,
+    Widened,
+    by_bands,
+)
+from dask_score.sources.features.choice import KeptColumns, choose_features, every_column, named_features
+from dask_score.sources.features.level_tiles import LEVEL_ROW_BYTES, levels_of
+from dask_score.sources.features.wrapped import WrappedFeatures
+from dask_score.sources.lazy import built
 from dask_score.sources.protocol import Input
+from dask_score.sources.runs import equal_runs
 from dask_score.sources.text import is_text
 
 
@@ -33,16 +43,7 @@ def features_with_levels(
 def with_numbers_as_levels(source: FeatureSource, categorical: bool | Sequence[str], where: str) -> FeatureSource:
     if isinstance(categorical, bool):  # a matrix has no text
         return source
-    every = _NamesOfSource(source.shape[1], pa.array([], pa.string()), source=source)
-    return _NumbersAsLevels(source, named_features(every, categorical, where))
-
-
-@dataclass(frozen=True, kw_only=True)
-class _NamesOfSource(KeptColumns):
-    source: FeatureSource
-
-    def names(self, start: int, stop: int) -> pa.Array:
-        return self.source.names(start, min(stop, self.stored))
+    return _NumbersAsLevels(source, named_features(every_column(source), categorical, where))
 
 
 def _converted_table(
@@ -92,7 +93,7 @@ class _NumbersAsLevels(WrappedFeatures):
         read, marks = self.source.reader(rows, columns), self._marks[columns.start : columns.stop]
         if not marks.any():
             return read
-        return wrap_reader(_CodingReader, read, columns.start, np.packbits(marks), self.source.missing_code)
+        return built(_CodingReader, read, columns.start, np.packbits(marks), self.source.missing_code)
 
     def reading_bytes(self, rows: int, columns: int) -> int:
         # A sparse tile is copied, to be cut by columns.
@@ -122,11 +123,11 @@ class _CodingReader:
     def _split(self, tile: Tile, marks: np.ndarray, wanted: np.ndarray) -> Iterator[Tile]:
         is_dense = isinstance(tile.values, np.ndarray)
         values = tile.values if is_dense else tile.values.tocsc()
-        for run, is_categorical in runs_by_kind(marks):
-            if not is_categorical:
-                yield Tile(tile.row, tile.column + run.start, values[:, run.start : run.stop])
+        for run in equal_runs(marks):
+            if not marks[run.start]:
+                yield Tile(tile.row, tile.column + run.start, values[:, run])
                 continue
-            for column in itertools.compress(run, wanted[run.start : run.stop]):
+            for column in itertools.compress(range(run.start, run.stop), wanted[run]):
                 numbers = values[:, column] if is_dense else values[:, column : column + 1].toarray().ravel()
                 numbers = np.ascontiguousarray(numbers)
                 gaps = None if np.isnan(self.missing_code) else numbers == self.missing_code
@@ -186,21 +187,6 @@ class _WithText(WrappedFeatures):
         return self.source.reading_bytes(rows, columns) + text
 
 
-class _ColumnCursor:
-    """Hands out a column's values band by band."""
-
-    def __init__(self, read: SampleReader) -> None:
-        self._pieces = read()
-        self._rest = next(self._pieces)
-
-    def take(self, count: int) -> pa.ChunkedArray:
-        while self._rest.num_rows < count:
-            self._rest = pa.concat_tables([self._rest, next(self._pieces)])
-        taken = self._rest.slice(0, count)
-        self._rest = self._rest.slice(count)
-        return taken.column(0)
-
-
 @dataclass(frozen=True)
 class _TextReader:
     read_matrix: TileReader | None
@@ -213,13 +199,10 @@ class _TextReader:
     def __call__(self, wanted: np.ndarray) -> Iterator[Tile]:
         first_text = self.first_column + self.matrix_columns
         wanted_text = np.flatnonzero(wanted[self.matrix_columns :]).tolist()
-        cursors = {first_text + at: _ColumnCursor(self.read_text[at]) for at in wanted_text}
-        for (row, height), tiles in self._bands(wanted[: self.matrix_columns]):
+        cursors = {first_text + at: SampleCursor(self.read_text[at], self.rows.start) for at in wanted_text}
+        of_matrix = wanted[: self.matrix_columns]
+        matrix = self.read_matrix(of_matrix) if self.read_matrix is not None and of_matrix.any() else None
+        for rows, tiles in by_bands(matrix, self.rows, self.band_rows):
             yield from tiles
             for column, cursor in cursors.items():
-                yield Tile(row, column, levels_of(cursor.take(height)))
-
-    def _bands(self, wanted: np.ndarray) -> Iterator[tuple[tuple[int, int], Iterator[Tile]]]:
-        if self.read_matrix is not None and wanted.any():
-            return itertools.groupby(self.read_matrix(wanted), lambda tile: (tile.row, tile.values.shape[0]))
-        return (((row, min(self.band_rows, self.rows.stop - row)), iter(())) for row in self.rows[:: self.band_rows])
+                yield Tile(rows.start, column, levels_of(cursor.take(rows.start, len(rows)).column(0)))

@@ -11,8 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dask_score.errors import InputError, listing
-from dask_score.sources.base import default_names
-from dask_score.sources.columns import Columns, fitting, has_wildcard, may_be_alike
+from dask_score.sources.base import FeatureSource, default_names
+from dask_score.sources.columns import Columns, fitting, may_be_alike
+from dask_score.storage import has_wildcard
 
 # Default names are made this many at a time, so that ten million of them never sit in memory.
 _PIECE = 2**18
@@ -40,6 +41,19 @@ class KeptColumns:
     def edges(self, stored_edges: np.ndarray) -> np.ndarray:
         """Edges between stored columns as edges between features."""
         return stored_edges if self.kept is None else np.unique(np.searchsorted(self.kept, stored_edges))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ColumnsOfSource(KeptColumns):
+    source: FeatureSource
+
+    def names(self, start: int, stop: int) -> pa.Array:
+        return self.source.names(start, min(stop, self.stored))
+
+
+def every_column(source: FeatureSource) -> KeptColumns:
+    """All its features. Their names are read when asked for, and not held."""
+    return _ColumnsOfSource(source.shape[1], pa.array([], pa.string()), source=source)
 
 
 def choose_features(

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -124,11 +123,3 @@ def keys_of_codes(codes: Sequence[float]) -> np.ndarray:
         narrow = numbers.astype(np.float32).astype(float)
     words = [spelling for code in numbers.tolist() for spelling in (f"{code:.15g}", repr(code))]
     return np.concatenate([_number_keys(numbers), _number_keys(narrow), _hashed_words(pa.array(words))])
-
-
-def runs_by_kind(is_categorical: np.ndarray) -> Iterator[tuple[range, bool]]:
-    """Runs of neighbouring features that are all numeric or all categorical, and whether they are the latter."""
-    changes = np.flatnonzero(np.diff(is_categorical)) + 1
-    for start, stop in itertools.pairwise([0, *changes.tolist(), len(is_categorical)]):
-        if start < stop:
-            yield range(start, stop), bool(is_categorical[start])

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from dask_score.sources.base import FeatureSource, Widened
 from dask_score.sources.features.choice import KeptColumns
-from dask_score.sources.features.widening import StoredFeatures, Widened
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,12 @@ class Positions:
         return self.start + np.flatnonzero(np.unpackbits(np.frombuffer(self.bits, np.uint8)))
 
 
-class MatrixFeatures(StoredFeatures):
+def all_float16(stored: np.dtype, columns: int) -> Widened:
+    """For an array of one type. The kernels do not read float16, so it is always widened."""
+    return {"float16": [[0, columns]]} if stored.kind == "f" and stored.itemsize == 2 else {}
+
+
+class MatrixFeatures(FeatureSource):
     def __init__(self, rows: int, columns: KeptColumns, widened: Widened) -> None:
         """`widened` counts the stored columns."""
         self._columns = columns

@@ -12,8 +12,8 @@ import numpy as np
 from dask_score.levels import Levels
 from dask_score.sources.base import TILE_BYTES, FeatureSource, Tile, TileReader
 from dask_score.sources.features.level_tiles import MISSING_KEY, keys_of_codes
-from dask_score.sources.features.widening import StoredFeatures
-from dask_score.sources.features.wrapped import WrappedFeatures, wrap_reader
+from dask_score.sources.features.wrapped import WrappedFeatures
+from dask_score.sources.lazy import built
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,7 @@ def with_missing_codes(source: FeatureSource, codes: Sequence[float]) -> Feature
 
 def _rounded(source: FeatureSource, code: float) -> Iterator[_Code]:
     """The code as it reads in features that were stored in a narrower type than their tiles have."""
-    widened = source.widened() if isinstance(source, StoredFeatures) else {}
-    for dtype, runs in widened.items():
+    for dtype, runs in source.widened().items():
         with np.errstate(over="ignore"):
             stored = float(np.dtype(dtype).type(code))
         # A code beyond the type's range cannot have been stored, and zeros and infinities must stay what they are.
@@ -64,7 +63,7 @@ class _Blanked(WrappedFeatures):
     def reader(self, rows: range, columns: range) -> TileReader:
         codes = [code.within(columns.start, columns.stop) for code in self._codes]
         read = self.source.reader(rows, columns)
-        return wrap_reader(_BlankingReader, read, columns.start, codes, self.missing_code, self._missing_keys)
+        return built(_BlankingReader, read, columns.start, codes, self.missing_code, self._missing_keys)
 
     def reading_bytes(self, rows: int, columns: int) -> int:
         return self.source.reading_bytes(rows, columns) + 4 * TILE_BYTES

@@ -9,8 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from dask_score.levels import Levels
-from dask_score.sources.base import TILE_BYTES, FeatureSource, Tile, TileReader
+from dask_score.sources.base import TILE_BYTES, FeatureSource, Tile, TileReader, take_columns
 from dask_score.sources.lazy import built
+from dask_score.sources.runs import marked_runs
 
 _BAND_ROWS = 2**15
 
@@ -25,7 +26,7 @@ class Subset(FeatureSource):
         self.row_edges, edges = source.row_edges, source.column_edges
         self.column_edges = None if edges is None else np.unique(np.searchsorted(indexes, edges))
         self.cell_bytes, self.band_rows = source.cell_bytes, source.band_rows
-        self.in_memory, self.missing_code = source.in_memory, source.missing_code
+        self.in_memory, self.is_remote, self.missing_code = source.in_memory, source.is_remote, source.missing_code
 
     def _span(self, start: int, stop: int) -> tuple[range, np.ndarray]:
         """The source's features from the first of these to the last, and where these stand among them."""
@@ -65,8 +66,7 @@ class _SubsetReader:
             if first == last:
                 continue
             if last - first < width:
-                is_by_rows = isinstance(values, np.ndarray) and values.strides[0] > values.strides[1]
-                values = values.take(columns, axis=1) if is_by_rows else values[:, columns]
+                values = take_columns(values, columns)
             yield Tile(tile.row, self.first_column + first, values)
 
 
@@ -99,10 +99,10 @@ class HeldFeatures(FeatureSource):
     def reader(self, rows: range, columns: range) -> TileReader:
         def read(wanted: np.ndarray) -> Iterator[Tile]:
             is_number = ~self.categorical(columns.start, columns.stop)
-            runs = np.flatnonzero(np.diff(is_number, prepend=False, append=False)).reshape(-1, 2) + columns.start
+            runs = [(columns.start + left, columns.start + right) for left, right in marked_runs(is_number)]
             for top in rows[::_BAND_ROWS]:
                 band = slice(top, min(top + _BAND_ROWS, rows.stop))
-                for left, right in runs.tolist():
+                for left, right in runs:
                     yield Tile(top, left, self.numbers[band, left:right])
                 for column in (np.flatnonzero(wanted & ~is_number) + columns.start).tolist():
                     yield Tile(top, column, Levels(self.levels[column].codes[band], self.levels[column].keys))

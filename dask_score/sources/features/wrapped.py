@@ -2,25 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
-import dask
 import numpy as np
 import pyarrow as pa
 
-from dask_score.sources.base import FeatureSource, TileReader
-from dask_score.sources.features.widening import StoredFeatures, Widened
+from dask_score.sources.base import FeatureSource, TileReader, Widened
 
 
-def wrap_reader(wrapper: Callable[..., Any], read: Any, *arguments: Any) -> Any:
-    """`wrapper(read, *arguments)`, which is delayed if the reader is."""
-    if not dask.is_dask_collection(read):
-        return wrapper(read, *arguments)
-    return dask.delayed(wrapper)(read, *(dask.delayed(argument, traverse=False) for argument in arguments))
-
-
-class WrappedFeatures(StoredFeatures):
+class WrappedFeatures(FeatureSource):
     """Answers as the source does, but for what a subclass overrides."""
 
     def __init__(self, source: FeatureSource) -> None:
@@ -48,7 +36,7 @@ class WrappedFeatures(StoredFeatures):
         return self.source.annotations(start, stop)
 
     def widened(self) -> Widened:
-        return self.source.widened() if isinstance(self.source, StoredFeatures) else {}
+        return self.source.widened()
 
     def reader(self, rows: range, columns: range) -> TileReader:
         return self.source.reader(rows, columns)

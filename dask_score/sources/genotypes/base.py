@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -102,9 +101,3 @@ def variant_table(
         places = pc.binary_join_element_wise(chromosome, position.cast(pa.string()), other, effect, ":")
         name = pc.if_else(unnamed, places, name)
     return pa.table([name, chromosome, position, effect, other], schema=VARIANT_SCHEMA)
-
-
-def runs(numbers: np.ndarray) -> list[slice]:
-    """The stretches over which these numbers stay the same."""
-    edges = [0, *(np.flatnonzero(np.diff(numbers)) + 1).tolist(), len(numbers)]
-    return [slice(start, stop) for start, stop in itertools.pairwise(edges) if stop > start]

@@ -10,10 +10,11 @@ from functools import partial
 import numpy as np
 
 from dask_score.errors import InputError
-from dask_score.sources.genotypes.base import MISSING_CALL, runs
+from dask_score.sources.genotypes.base import MISSING_CALL
 from dask_score.sources.genotypes.plink_text import PlinkSamples, PlinkVariants
 from dask_score.sources.reading.fetching import WINDOW_BYTES, Fetcher, Span, fresh_bytes
-from dask_score.sources.reading.files import InputFile, reading
+from dask_score.sources.reading.files import InputFile, changed, reading
+from dask_score.sources.runs import equal_runs
 from dask_score.storage import Location
 
 _MARKER = b"\x6c\x1b\x01"
@@ -62,7 +63,7 @@ class BedCalls:
     def _spans(self, group: np.ndarray, stored: range) -> list[Span]:
         adjoining = group - np.arange(len(group)) if len(stored) == self.variant_bytes else group
         spans = []
-        for run in runs(adjoining):
+        for run in equal_runs(adjoining):
             start = len(_MARKER) + int(group[run.start]) * self.variant_bytes + stored.start
             spans.append(Span.between(self.location, start, start + (run.stop - run.start) * len(stored)))
         return spans
@@ -71,7 +72,7 @@ class BedCalls:
         with reading(self.location):
             pieces = [piece for piece in contents if piece is not None]
         if sum(map(len, pieces)) != len(group) * length:
-            raise InputError(f"{self.location} became shorter while it was read. Let its writer finish first.")
+            raise changed(self.location)
         return (pieces[0] if len(pieces) == 1 else np.concatenate(pieces)).reshape(len(group), length)
 
 

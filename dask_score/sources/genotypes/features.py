@@ -10,10 +10,10 @@ from functools import lru_cache
 import numpy as np
 import pyarrow as pa
 
-from dask_score.sources.base import Tile, TileReader
+from dask_score.sources.base import FeatureSource, Tile, TileReader
 from dask_score.sources.features.matrix import Positions
-from dask_score.sources.features.widening import StoredFeatures
-from dask_score.sources.genotypes.base import VARIANT_SCHEMA, Calls, GenotypeFile, runs
+from dask_score.sources.genotypes.base import VARIANT_SCHEMA, Calls, GenotypeFile
+from dask_score.sources.runs import equal_runs
 from dask_score.storage import gather
 
 # A file whose samples are in another order is decoded whole for each band, so bands are then few and tall.
@@ -31,7 +31,7 @@ class MatchedFile:
         return self.rows is not None and bool((np.diff(self.rows[self.rows >= 0]) < 0).any())
 
 
-class GenotypeFeatures(StoredFeatures):
+class GenotypeFeatures(FeatureSource):
     def __init__(self, files: Sequence[MatchedFile], rows: int, kept: np.ndarray | None = None) -> None:
         """`kept` are the variants that are features, counted through all the files; None for all."""
         self._files = files
@@ -74,7 +74,7 @@ class GenotypeFeatures(StoredFeatures):
         """For each file that holds some of these features: its number, the first of them, and their places in it."""
         positions = self.positions(start, stop)
         numbers = np.searchsorted(self._firsts, positions, side="right") - 1
-        for run in runs(numbers):
+        for run in equal_runs(numbers):
             number = int(numbers[run.start])
             yield number, start + run.start, positions[run] - self._firsts[number]
 
@@ -82,7 +82,7 @@ class GenotypeFeatures(StoredFeatures):
         def read(share: tuple[int, int, np.ndarray]) -> pa.Table:
             number, _, places = share
             tables = []
-            for run in runs((places - places[0]) // _VARIANTS_AT_ONCE):
+            for run in equal_runs((places - places[0]) // _VARIANTS_AT_ONCE):
                 own = places[run]
                 table = self._files[number].file.variants.read(int(own[0]), int(own[-1]) + 1)
                 tables.append(table if len(table) == len(own) else table.take(own - own[0]))
@@ -147,7 +147,7 @@ class _Reader:
         wanted = wanted[share.first_feature - self.first_feature :]
         width = calls.group_variants(min(len(self.rows), self.band_step))
         numbers = variants if calls.chunk_variants > 1 else np.arange(len(variants))
-        wanted_runs = [run for run in runs(numbers // width) if wanted[run].any()]
+        wanted_runs = [run for run in equal_runs(numbers // width) if wanted[run].any()]
         features = [share.first_feature + run.start for run in wanted_runs]
         groups = [variants[run] for run in wanted_runs]
         if share.rows is None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -14,7 +13,7 @@ from dask_score.errors import InputError, listing
 from dask_score.job import config
 from dask_score.sources.base import FeatureSource, SampleSource
 from dask_score.sources.columns import Columns
-from dask_score.sources.features.choice import KeptColumns, choose_features
+from dask_score.sources.features.choice import choose_features, every_column
 from dask_score.sources.genotypes import paths
 from dask_score.sources.genotypes.base import FAMILY_ID, SAMPLE_ID, GenotypeFile, SampleColumns
 from dask_score.sources.genotypes.bed import open_bed
@@ -26,7 +25,7 @@ from dask_score.sources.protocol import Input, InputRequest
 from dask_score.sources.reading.files import describe_file
 from dask_score.sources.reading.fingerprint import digest
 from dask_score.sources.samples.held import TableSamples
-from dask_score.sources.samples.join import Ids
+from dask_score.sources.samples.join import Ids, first_rows
 from dask_score.sources.zarr.input import StoreInput
 from dask_score.sources.zarr.nodes import open_root
 from dask_score.storage import Location, gather
@@ -170,20 +169,9 @@ class GenotypeInput(_SampleInput):
         self, spec: config.Features, reserved: Sequence[str], model: Sequence[str], ids: Sequence[str]
     ) -> GenotypeFeatures:
         whole = GenotypeFeatures(self._files, len(self._ids))
-        every = _EveryVariant(whole.shape[1], pa.array([], pa.string()), source=whole)
-        kept = choose_features(every, spec.include, spec.exclude, (), self.where, self.warnings).kept
+        kept = choose_features(every_column(whole), spec.include, spec.exclude, (), self.where, self.warnings).kept
         self.facts.append(None if kept is None else kept.data)
         return whole if kept is None else GenotypeFeatures(self._files, len(self._ids), kept)
-
-
-@dataclass(frozen=True, kw_only=True)
-class _EveryVariant(KeptColumns):
-    """Their names are read when asked for, and not held."""
-
-    source: FeatureSource
-
-    def names(self, start: int, stop: int) -> pa.Array:
-        return self.source.names(start, stop)
 
 
 def _match_samples(files: Sequence[GenotypeFile]) -> tuple[pa.Table, list[MatchedFile]]:
@@ -212,8 +200,7 @@ def _match_samples(files: Sequence[GenotypeFile]) -> tuple[pa.Table, list[Matche
 
 def _keys(file: GenotypeFile) -> pa.Array:
     keys = pc.binary_join_element_wise(*file.samples.ids().columns, " ").combine_chunks()
-    repeats = np.flatnonzero(pc.index_in(keys, keys).to_numpy() != np.arange(len(keys)))
-    if len(repeats):
+    if len(repeats := np.flatnonzero(first_rows(keys) != np.arange(len(keys)))):
         raise InputError(
             f"{file.samples.where}: the ID {keys[int(repeats[0])].as_py()!r} is there twice, so its samples cannot "
             "be matched with those of the other files. Give each sample its own ID."

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from dask_score.errors import InputError, listing
 from dask_score.sources.genotypes.base import FAMILY_ID, SAMPLE_ID, VARIANT_SCHEMA, variant_table
-from dask_score.sources.reading.files import reading
+from dask_score.sources.reading.files import changed, reading
 from dask_score.sources.reading.fingerprint import digest
 from dask_score.storage import Location
 
@@ -148,7 +148,7 @@ class PlinkVariants:
             reached += len(tables[-1])
             if reached >= stop:
                 return pa.concat_tables(tables).slice(start - mark.first_variant, stop - start)
-        raise InputError(f"{self.location} became shorter while it was read. Let its writer finish first.")
+        raise changed(self.location)
 
     def _records(self, piece: _Piece) -> _Records:
         # An INFO column may hold spaces.

@@ -15,11 +15,12 @@ import pyarrow.compute as pc
 from dask_score.errors import InputError, listing, suggestion
 from dask_score.sources.genotypes.base import MISSING_CALL, SAMPLE_ID, GenotypeFile, variant_table
 from dask_score.sources.reading.fetching import fresh_bytes
+from dask_score.sources.runs import covering_chunks
 from dask_score.sources.text import as_text
 from dask_score.sources.zarr.array import Cursor, ZarrArray, open_array
 from dask_score.sources.zarr.inventory import Inventory
 from dask_score.sources.zarr.nodes import Node
-from dask_score.sources.zarr.vectors import open_vector
+from dask_score.sources.zarr.vectors import open_vector, text_array
 
 GENOTYPES = "call_genotype"
 _CALL_DIMENSIONS = ("variants", "samples")
@@ -125,8 +126,7 @@ class VcfCalls:
         return (self._counted(chunks, group, band) for band, group in itertools.product(bands, groups))
 
     def _sample_chunks(self, band: range) -> range:
-        height = self.array.chunk_shape[1]
-        return range(band.start // height, (band.stop - 1) // height + 1)
+        return covering_chunks(band.start, band.stop, self.array.chunk_shape[1])
 
     @property
     def _depths(self) -> list[tuple[int, ...]]:
@@ -199,13 +199,6 @@ def _open_contigs(root: Node, count: int, inventory: Inventory) -> ZarrArray:
     return array
 
 
-def _text(values: np.ndarray, array: ZarrArray) -> pa.Array:
-    try:
-        return pa.array(values.astype(object)).cast(pa.string())
-    except (pa.ArrowException, UnicodeError):
-        raise InputError(f"{array.location} is not UTF-8 text. Write it again as strings.") from None
-
-
 class VcfVariants:
     def __init__(self, root: Node, count: int, inventory: Inventory) -> None:
         self._count = count
@@ -227,7 +220,7 @@ class VcfVariants:
             raise InputError(f"{self._contigs.location} names a contig that the store lacks. Write the store again.")
         names = pa.nulls(stop - start, pa.string())
         if self._names is not None:
-            names = _text(Cursor(self._names).read(start, stop), self._names)
+            names = text_array(Cursor(self._names).read(start, stop), self._names)
         positions = pa.array(Cursor(self._positions).read(start, stop).astype(np.int64))
         effect, other = self._read_alleles(start, stop)
         return variant_table(names, self._contig_names.take(contigs), positions, effect, other)
@@ -236,13 +229,13 @@ class VcfVariants:
         """The alternative alleles with commas between them, and the reference allele."""
         array = self._alleles
         height, across = array.chunk_shape[0], range(array.chunk_grid[1])
-        numbers = range(start // height, (stop - 1) // height + 1)
+        numbers = covering_chunks(start, stop, height)
         chunks = array.read_chunks(itertools.product(numbers, across))
         effects, others = [], []
         for number in numbers:
             rows = slice(max(start - number * height, 0), stop - number * height)
             alleles = np.concatenate([next(chunks)[rows] for _ in across], axis=1)[:, : array.shape[1]]
-            reference, *alternatives = (_text(column, array).fill_null("") for column in alleles.T)
+            reference, *alternatives = (text_array(column, array).fill_null("") for column in alleles.T)
             joined = pc.binary_join_element_wise(*alternatives, pa.repeat("", len(reference)), ",")
             joined = pc.ascii_rtrim(joined, ",")  # shorter lists are padded with empty strings
             effects.append(pc.if_else(pc.equal(joined, ""), ".", joined))
@@ -257,7 +250,7 @@ class VcfSamples:
         self.where = str(root.location)
         self._root = root
         array = _open_along(root, "sample_id", count, inventory)
-        self._ids = _text(Cursor(array).read(0, count), array)
+        self._ids = text_array(Cursor(array).read(0, count), array)
 
     @cached_property
     def names(self) -> list[str]:

@@ -13,8 +13,9 @@ import pyarrow as pa
 
 from dask_score.levels import Levels
 from dask_score.sources.base import TILE_BYTES, Tile
-from dask_score.sources.features.level_tiles import levels_of, runs_by_kind
+from dask_score.sources.features.level_tiles import levels_of
 from dask_score.sources.memory.objects import is_sparse
+from dask_score.sources.runs import equal_runs
 from dask_score.sources.tables.tiles import tile_values
 
 BAND_ROWS = 2**17
@@ -64,14 +65,15 @@ class ChunkReader:
         """The tiles of these rows of a chunk, whose columns start at `first` in the block."""
         own = slice(first, first + chunk.shape[1])
         wanted = wanted[own]
-        for run, is_categorical in runs_by_kind(self.is_categorical[own]):
+        for run in equal_runs(self.is_categorical[own]):
+            is_categorical = self.is_categorical[first + run.start]
             if is_categorical:
                 width = 1
             elif _needs_copy(chunk):
                 width = max(1, _COPIED_CELLS // (rows.stop - rows.start))
             else:
-                width = len(run)
-            for left in run[::width]:
+                width = run.stop - run.start
+            for left in range(run.start, run.stop, width):
                 span = slice(left, min(left + width, run.stop))
                 if wanted[span].any():
                     piece = _cut_out(chunk, rows, span)

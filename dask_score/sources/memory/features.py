@@ -12,13 +12,14 @@ import pandas as pd
 import pyarrow as pa
 
 from dask_score.errors import InputError, listing
-from dask_score.sources.base import TILE_BYTES, FeatureSource, default_names
+from dask_score.sources.base import TILE_BYTES, FeatureSource, Widened, default_names
 from dask_score.sources.features.categorical import with_numbers_as_levels
 from dask_score.sources.features.choice import KeptColumns, named_features
 from dask_score.sources.features.level_tiles import LEVEL_ROW_BYTES
-from dask_score.sources.features.widening import StoredFeatures, Widened, all_float16, runs_of
+from dask_score.sources.features.matrix import all_float16
 from dask_score.sources.memory.chunks import BAND_ROWS, canonical, read_grid
 from dask_score.sources.memory.objects import is_sparse, is_table, library_of
+from dask_score.sources.runs import covering_parts, marked_runs
 from dask_score.sources.tables.tiles import is_numeric
 from dask_score.sources.text import is_text
 
@@ -26,7 +27,7 @@ from dask_score.sources.text import is_text
 _MOST_VIEWS = 32
 
 
-class _Chunked(StoredFeatures):
+class _Chunked(FeatureSource):
     """A grid of chunks. Those of a Dask collection are dependencies of the tasks that read them."""
 
     band_rows = BAND_ROWS
@@ -62,7 +63,7 @@ class _Chunked(StoredFeatures):
         return super().categorical(start, stop) if self.is_categorical is None else self.is_categorical[start:stop]
 
     def reader(self, rows: range, columns: range) -> Any:
-        down, across = _covering(self._tops, rows), _covering(self._lefts, columns)
+        down, across = covering_parts(self._tops, rows), covering_parts(self._lefts, columns)
         grid = [chunks[across] for chunks in self._grid[down]]
         top, left = int(self._tops[down.start]), int(self._lefts[across.start])
         read: Any = read_grid if self.in_memory else dask.delayed(read_grid)
@@ -73,11 +74,6 @@ class _Chunked(StoredFeatures):
         coding = 0 if self.is_categorical is None else min(rows, BAND_ROWS) * LEVEL_ROW_BYTES
         chunks = 0 if self.in_memory else int(2 * rows * columns * self.cell_bytes)
         return copies + coding + chunks
-
-
-def _covering(edges: np.ndarray, span: range) -> slice:
-    """The chunks that hold some of these rows or columns."""
-    return slice(int(np.searchsorted(edges, span.start, "right")) - 1, int(np.searchsorted(edges, span.stop)))
 
 
 class _Sparse(_Chunked):
@@ -158,7 +154,7 @@ def _table_features(
     source.is_categorical = is_categorical[kept] if is_categorical.any() else None
     for name, arrow_name in (("float16", "halffloat"), ("float32", "float")):
         narrow = {own for own in kinds if name in str(own).lower() or str(own).split("[")[0] == arrow_name}
-        source.narrow_floats[name] = runs_of(np.array([types[column] in narrow for column in kept.tolist()], bool))
+        source.narrow_floats[name] = marked_runs(np.array([types[column] in narrow for column in kept.tolist()], bool))
     return source
 
 
@@ -185,7 +181,7 @@ def _chunks_of_table(table: Any, is_feature: np.ndarray) -> _Chunked:
         return _Chunked(table, [[part] for part in parts], lengths, [len(kept)], 8)
     if isinstance(table, pa.Table):
         chunks = [table.select(kept.tolist())]
-    elif len(runs := runs_of(is_feature)) <= _MOST_VIEWS:
+    elif len(runs := marked_runs(is_feature)) <= _MOST_VIEWS:
         chunks = [table.iloc[:, start:stop] for start, stop in runs]
     else:
         chunks = [table.iloc[:, kept]]

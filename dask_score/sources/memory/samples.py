@@ -16,6 +16,7 @@ from dask_score.sources.base import SampleReader, SampleSource
 from dask_score.sources.memory.chunks import arrow_labels
 from dask_score.sources.memory.features import partitions
 from dask_score.sources.memory.objects import is_frame, is_sparse, known, library_of
+from dask_score.sources.runs import covering_parts
 from dask_score.sources.samples.held import TableSamples
 from dask_score.sources.text import as_text, is_uuid, value_type
 
@@ -103,9 +104,8 @@ class _LazyColumn:
 
     def cover(self, rows: range) -> tuple[list[Any], int]:
         """The parts that hold these rows, and how many of their rows come before."""
-        first = int(np.searchsorted(self.edges, rows.start, side="right")) - 1
-        last = int(np.searchsorted(self.edges, rows.stop))
-        return list(self.parts[first:last]), rows.start - int(self.edges[first])
+        own = covering_parts(self.edges, rows)
+        return list(self.parts[own]), rows.start - int(self.edges[own.start])
 
 
 def _joined(parts: Sequence[Any], name: str) -> pa.Array:

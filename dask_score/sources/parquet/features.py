@@ -11,13 +11,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dask_score.sources.base import TILE_BYTES, Tile, TileReader
+from dask_score.errors import counted
+from dask_score.sources.base import TILE_BYTES, FeatureSource, Tile, TileReader, Widened
 from dask_score.sources.features.level_tiles import LEVEL_ROW_BYTES, levels_of
-from dask_score.sources.features.widening import StoredFeatures, Widened, runs_of
 from dask_score.sources.parquet.file import ColumnFetcher, ColumnRead, OpenParquet, damaged, open_parquet
 from dask_score.sources.parquet.table import BAND_ROWS, ParquetTable, Run
 from dask_score.sources.reading.fetching import WINDOW_BYTES
 from dask_score.sources.reading.files import InputFile
+from dask_score.sources.runs import marked_runs
 from dask_score.sources.tables.tiles import tile_type, tile_values
 
 # Arrow spends several kilobytes on each column of a read, however short it is.
@@ -151,7 +152,7 @@ def _strips(wanted: np.ndarray, width: int, is_alike: np.ndarray) -> Iterator[sl
             yield from (slice(first, min(first + width, stop)) for first in range(start, stop, width))
 
 
-class ParquetFeatures(StoredFeatures):
+class ParquetFeatures(FeatureSource):
     """The columns `names` of the table, which stand at `positions` in the user's file."""
 
     def __init__(
@@ -203,7 +204,7 @@ class ParquetFeatures(StoredFeatures):
                 for layout in self._leaves:
                     marks |= [layout.types[name] == kind for name in names]
                 if marks.any():
-                    widened[dtype] = runs_of(marks)
+                    widened[dtype] = marked_runs(marks)
         return widened
 
     def reader(self, rows: range, columns: range) -> TileReader:
@@ -241,6 +242,5 @@ def _describe(table: ParquetTable, form: str, kinds: set[pa.DataType], categoric
     if len(table.files) > 1:
         facts.append(f"{len(table.files):,} files")
     if form == "Parquet":
-        groups = len(table.row_edges) - 1
-        facts.append("1 row group" if groups == 1 else f"{groups:,} row groups")
+        facts.append(counted(len(table.row_edges) - 1, "row group"))
     return ", ".join(facts)

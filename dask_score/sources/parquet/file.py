@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 from dask_score.errors import InputError, RunError
 from dask_score.sources.parquet.ranges import RemoteFile, column_spans, laid_out, read_whole_span
 from dask_score.sources.reading.fetching import WINDOW_BYTES, Fetcher, Span
-from dask_score.sources.reading.files import InputFile, reading
+from dask_score.sources.reading.files import InputFile, changed, reading
 from dask_score.storage import redact
 
 # Each column that is read in pieces holds a buffer of this size.
@@ -80,7 +80,7 @@ class OpenParquet:
         self._remote = None if file.location.is_local else RemoteFile(file)
         self.source = pa.OSFile(file.location.path) if self._remote is None else pa.PythonFile(self._remote, "r")
         if self.source.size() != file.size:
-            raise InputError(f"{file.location}: the file changed while the job ran. Run it again with --overwrite.")
+            raise changed(file.location)
         self.footer = _footer(file, self.source)
         self.reader = self._open(self.source)
 

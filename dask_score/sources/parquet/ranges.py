@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from dask_score.errors import InputError, RunError
 from dask_score.sources.reading.fetching import MERGED_BYTES, Fetcher, Span, fresh_bytes, read_span
-from dask_score.sources.reading.files import InputFile
+from dask_score.sources.reading.files import InputFile, changed
 from dask_score.storage import redact
 
 # A remote column that is streamed arrives in pieces: one in use, and two on their way.
@@ -56,7 +56,7 @@ def read_whole_span(span: Span) -> np.ndarray:
     except Exception as error:
         raise RunError(f"{span.file}: reading failed ({redact(str(error))}). Run the job again to resume.") from None
     if len(data) != span.size:
-        raise InputError(f"{span.file}: the file changed while the job ran. Run it again with --overwrite.")
+        raise changed(span.file)
     return data
 
 

@@ -17,6 +17,7 @@ from dask_score.sources.columns import Columns
 from dask_score.sources.parquet.file import BUFFER_BYTES, open_parquet, with_footers
 from dask_score.sources.parquet.ranges import STREAM_BYTES
 from dask_score.sources.reading.files import InputFile
+from dask_score.sources.runs import covering_parts
 from dask_score.sources.tables.tiles import is_numeric, tile_type
 
 # A row group taller than this is streamed, in bands of this height.
@@ -102,9 +103,8 @@ class ParquetTable:
         """For each file that holds some of these rows: its number, and the row groups to read."""
         if not rows:
             return []
-        first = int(np.searchsorted(self._edges, rows.start, "right")) - 1
-        last = int(np.searchsorted(self._edges, rows.stop, "left"))
-        entries = zip(self._groups[first:last].tolist(), self._edges[first:last].tolist(), strict=True)
+        parts = covering_parts(self._edges, rows)
+        entries = zip(self._groups[parts].tolist(), self._edges[parts].tolist(), strict=True)
         files = []
         for number, own in groupby(entries, key=lambda entry: entry[0][0]):
             runs: list[Run] = []

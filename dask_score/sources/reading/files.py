@@ -17,14 +17,13 @@ from dask_score.drivers import listed_path
 from dask_score.errors import InputError, suggestion
 from dask_score.sources.reading.fingerprint import ends_digest, listed_version
 from dask_score.sources.reading.table_folders import in_written_order, is_table_log, lies_in_logged_table
-from dask_score.storage import OUTPUT_MARKER, Location, gather, redact
+from dask_score.storage import OUTPUT_MARKER, Location, gather, has_wildcard, redact
 
 _PARQUET_NAME = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
 _CSV_NAME = re.compile(r"\.(csv|tsv)(\.(gz|bgz|bz2|xz|zst|lz4|zip))?$", re.IGNORECASE)
 _SIDE_FILE = re.compile(r"\.(crc|json|md|txt|log|ya?ml)$|\$folder\$$|^(readme|licen[sc]e)$", re.IGNORECASE)
 
 _NO_LISTING = "A web server cannot list a folder or a pattern: give a list of its files."
-_WILDCARD = re.compile(r"[*?\[]")
 
 
 def has_table_name(name: str) -> bool:
@@ -78,6 +77,12 @@ def reading(location: Location) -> Iterator[None]:
         if "Credentials" not in type(error).__name__:
             raise
         raise InputError(f"{location}: {redact(str(error))}. Give credentials in `storage_options`.") from None
+
+
+def changed(location: Location) -> InputError:
+    return InputError(
+        f"{location}: the file changed while the job ran. Let its writer finish, and run it again with --overwrite."
+    )
 
 
 def describe_file(location: Location) -> InputFile:
@@ -167,7 +172,7 @@ def _literal_start(location: Location, path: str) -> str:
         return path
     steps = path.split("/")
     for depth, step in enumerate(steps):
-        if _WILDCARD.search(step) and not location.retry(partial(location.fs.exists, "/".join(steps[: depth + 1]))):
+        if has_wildcard(step) and not location.retry(partial(location.fs.exists, "/".join(steps[: depth + 1]))):
             return "/".join(steps[:depth])
     return path
 

@@ -15,7 +15,7 @@ from dask_score.sources.lazy import built
 ColumnReader = Callable[[], np.ndarray]
 
 
-class Column(Protocol):
+class ExtraColumn(Protocol):
     @property
     def held_bytes(self) -> int: ...
 
@@ -58,7 +58,7 @@ class WithExtraColumns(SampleSource):
 
     def __init__(self, stored: SampleSource) -> None:
         self.stored = stored
-        self.columns: dict[str, Column] = {}
+        self.columns: dict[str, ExtraColumn] = {}
         self.description, self.rows, self.schema = stored.description, stored.rows, stored.schema
         self.row_edges, self.kept = stored.row_edges, stored.kept
 

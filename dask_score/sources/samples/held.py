@@ -6,11 +6,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import dask
 import numpy as np
 import pyarrow as pa
 
 from dask_score.sources.base import SampleReader, SampleSource, few_at_a_time
+from dask_score.sources.lazy import computed
 
 # A lazy reader brings all its rows at once, so a pass asks for this many at a time.
 _ROWS_AT_ONCE = 2**21
@@ -48,8 +48,7 @@ class TableSamples(SampleSource):
 
 def read_here(samples: SampleSource, rows: range, columns: Sequence[str]) -> Iterator[pa.Table]:
     """The pieces of these rows, read in this process."""
-    reader: Any = samples.reader(rows, columns)
-    return (reader.compute() if dask.is_dask_collection(reader) else reader)()
+    return computed(samples.reader(rows, columns))()
 
 
 def pieces(samples: SampleSource, column: str) -> Iterator[tuple[slice, pa.ChunkedArray]]:

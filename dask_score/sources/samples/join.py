@@ -106,11 +106,16 @@ def _blanked(ids: pa.Array, kept: np.ndarray | None) -> pa.Array:
     return ids if kept is None else pc.if_else(kept, ids, None)
 
 
+def first_rows(ids: pa.Array) -> np.ndarray:
+    """For each row, the first that has its ID."""
+    return pc.index_in(ids, value_set=ids).to_numpy()
+
+
 def _unique(ids: Ids, kept: np.ndarray | None) -> Ids:
     """The IDs, unless one is repeated among the rows that are kept."""
     text = _blanked(ids.values, kept)
     own_rows = np.arange(len(text))
-    first = pc.index_in(text, value_set=text).to_numpy()
+    first = first_rows(text)
     is_repeat = first != own_rows if kept is None else (first != own_rows) & kept
     if len(again := np.flatnonzero(is_repeat)):
         row = int(again[0])

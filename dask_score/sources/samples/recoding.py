@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from dask_score.sources.base import SampleReader, SampleSource
 from dask_score.sources.csv.values import read_cells
-from dask_score.sources.features.wrapped import wrap_reader
+from dask_score.sources.lazy import built
 from dask_score.sources.samples.held import TableSamples, load
 from dask_score.sources.samples.mixed_columns import Origin, Use, check_contents, is_code, read_contents
 from dask_score.sources.samples.roles import Roles
@@ -105,7 +105,7 @@ class _RecodedSamples(SampleSource):
     def reader(self, rows: range, columns: Sequence[str]) -> SampleReader:
         recodings = {name: self._recodings[name] for name in columns if name in self._recodings}
         kept_bits = None if self.kept is None else np.packbits(self.kept[rows.start : rows.stop])
-        return wrap_reader(_RecodingReader, self._source.reader(rows, columns), recodings, kept_bits)
+        return built(_RecodingReader, self._source.reader(rows, columns), recodings, kept_bits)
 
     def reading_bytes(self, rows: int, columns: Sequence[str]) -> int:
         # Each piece is copied once.

@@ -12,12 +12,11 @@ import pyarrow as pa
 
 from dask_score.errors import InputError, as_yaml, listing
 from dask_score.job import config
-from dask_score.sources.base import SampleSource
+from dask_score.sources.base import FeatureSource, SampleSource
 from dask_score.sources.columns import Columns
 from dask_score.sources.csv.header import Header, only_line, read_header_of_part
 from dask_score.sources.csv.stream import NO_WORD_COLUMNS, CsvFindings, WordColumns, stream_csv
 from dask_score.sources.features.choice import KeptColumns, choose_features, named_features
-from dask_score.sources.features.widening import StoredFeatures
 from dask_score.sources.parquet.features import ParquetFeatures
 from dask_score.sources.parquet.file import open_parquet
 from dask_score.sources.parquet.samples import ParquetSamples
@@ -128,7 +127,7 @@ class TableInput(Input):
 
     def features(
         self, spec: config.Features, reserved: Sequence[str], model: Sequence[str], ids: Sequence[str]
-    ) -> StoredFeatures:
+    ) -> FeatureSource:
         """The columns that the job chooses. The `model` and `ids` columns will be asked for later."""
         reserved = [*reserved, *self.labels, *self.find_ids(spec.id_columns, 1)]
         every = KeptColumns(len(self.columns.names), pa.array(self.columns.names, pa.string()))

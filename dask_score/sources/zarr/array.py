@@ -17,6 +17,7 @@ import numpy as np
 
 from dask_score.errors import InputError
 from dask_score.sources.reading.fetching import WINDOW_BYTES, Fetcher, Span, read_span
+from dask_score.sources.runs import covering_chunks
 from dask_score.sources.zarr.codecs import LibraryDecoder, PlainDecoder, chunk_decoder, describe, first_chunk_key
 from dask_score.sources.zarr.nodes import Node, find_node
 from dask_score.storage import Location
@@ -324,5 +325,4 @@ class Cursor:
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
     def _numbers(self, start: int, stop: int) -> range:
-        (step,) = self._array.chunk_shape
-        return range(start // step, (stop - 1) // step + 1) if start < stop else range(0)
+        return covering_chunks(start, stop, self._array.chunk_shape[0])

@@ -11,11 +11,11 @@ import numpy as np
 import pyarrow as pa
 
 from dask_score.errors import InputError
-from dask_score.sources.base import TILE_BYTES, Tile, TileReader
+from dask_score.sources.base import TILE_BYTES, Tile, TileReader, Widened, take_columns
 from dask_score.sources.features.choice import KeptColumns
-from dask_score.sources.features.matrix import MatrixFeatures, Positions
-from dask_score.sources.features.widening import Widened, all_float16
+from dask_score.sources.features.matrix import MatrixFeatures, Positions, all_float16
 from dask_score.sources.reading.fetching import WINDOW_BYTES, fresh_bytes
+from dask_score.sources.runs import covering_chunks, equal_runs
 from dask_score.sources.zarr.array import ZarrArray
 from dask_score.sources.zarr.inventory import Inventory
 from dask_score.sources.zarr.nodes import Node
@@ -177,7 +177,7 @@ class DenseReader:
 
     def _bands(self, down: int) -> Iterator[list[_Cut]]:
         height = self.matrix.chunk_shape[0]
-        numbers = range(self.rows.start // height, (self.rows.stop - 1) // height + 1)
+        numbers = covering_chunks(self.rows.start, self.rows.stop, height)
         for index in range(0, len(numbers), down):
             band = []
             for number in numbers[index : index + down]:
@@ -188,9 +188,9 @@ class DenseReader:
 
     def _column_cuts(self, wanted: np.ndarray) -> list[_Cut]:
         numbers, offsets = np.divmod(self.positions.unpack(), self.matrix.chunk_shape[1])
-        edges = [*np.flatnonzero(np.diff(numbers, prepend=-1)).tolist(), len(numbers)]
         cuts = []
-        for start, stop in itertools.pairwise(edges):
+        for run in equal_runs(numbers):
+            start, stop = run.start, run.stop
             if wanted[start:stop].any():
                 first, last = int(offsets[start]), int(offsets[stop - 1])
                 within = slice(first, last + 1) if last - first == stop - start - 1 else offsets[start:stop]
@@ -215,8 +215,7 @@ def _views(chunk: np.ndarray, rows: _Cut, columns: _Cut) -> Iterator[Tile]:
         return
     starts = np.flatnonzero(np.diff(offsets, prepend=-2) > 1).tolist()
     if len(starts) > _MOST_VIEWS:
-        by_rows = values.strides[0] > values.strides[1]
-        yield Tile(rows.first, columns.first, values.take(offsets, axis=1) if by_rows else values[:, offsets])
+        yield Tile(rows.first, columns.first, take_columns(values, offsets))
         return
     for start, stop in itertools.pairwise([*starts, len(offsets)]):
         yield Tile(rows.first, columns.first + start, values[:, offsets[start] : offsets[stop - 1] + 1])

@@ -9,9 +9,8 @@ import pyarrow as pa
 
 from dask_score.errors import InputError
 from dask_score.job import config
-from dask_score.sources.base import SampleSource
+from dask_score.sources.base import FeatureSource, SampleSource
 from dask_score.sources.columns import Columns
-from dask_score.sources.features.widening import StoredFeatures
 from dask_score.sources.protocol import OWN_IDS, Input, InputRequest
 from dask_score.sources.samples.held import load
 from dask_score.sources.samples.join import Ids
@@ -47,7 +46,7 @@ class StoreInput(Input):
 
     def features(
         self, spec: config.Features, reserved: Sequence[str], model: Sequence[str], ids: Sequence[str]
-    ) -> StoredFeatures:
+    ) -> FeatureSource:
         # Only a converted table holds responses among its features: a gene may well share its name with one.
         store = self._store if self._conversion is None else self._open(spec, reserved)
         self.facts.append(store.fingerprint)

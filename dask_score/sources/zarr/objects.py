@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from dask_score.errors import InputError
 from dask_score.job import config
-from dask_score.sources.features.widening import StoredFeatures
+from dask_score.sources.base import FeatureSource
 from dask_score.sources.zarr.archive import zip_root
 from dask_score.sources.zarr.store import open_zarr
 from dask_score.storage import Location
@@ -17,7 +17,7 @@ from dask_score.storage import Location
 T = TypeVar("T")
 
 
-def open_zarr_object(array: Any, warnings: list[str]) -> StoredFeatures:
+def open_zarr_object(array: Any, warnings: list[str]) -> FeatureSource:
     location = _location_of(array.store, array.path)
     opened = open_zarr(location, config.Features(path=["X"]))
     warnings += opened.warnings

@@ -12,9 +12,8 @@ import pyarrow.compute as pc
 
 from dask_score.errors import InputError, listing
 from dask_score.sources.anndata.sparse import SparseFeatures, open_sparse
-from dask_score.sources.base import default_names
+from dask_score.sources.base import FeatureSource, default_names
 from dask_score.sources.features.choice import KeptColumns, choose_features
-from dask_score.sources.features.widening import StoredFeatures
 from dask_score.sources.lines import read_lines
 from dask_score.sources.text import as_text, rounded_label
 from dask_score.sources.zarr.array import open_array
@@ -44,7 +43,7 @@ Labels = Callable[[], pa.Array]
 
 @dataclass(frozen=True)
 class ZarrInput:
-    features: StoredFeatures
+    features: FeatureSource
     ids: Labels | None  # reads the samples' IDs: those of `features.id`, or else the store's own
     fingerprint: str
     warnings: list[str]
@@ -79,7 +78,7 @@ def open_zarr(
     inventory.note(spec.transpose, None if columns.kept is None else columns.kept.data)
 
     kind = f"{'AnnData in ' if is_anndata(root) else ''}{node.format_name}"
-    features: StoredFeatures
+    features: FeatureSource
     if isinstance(matrix, DenseMatrix):
         is_converted_matrix = root.conversion is not None and path == MATRIX and not spec.transpose
         mark = (root.conversion or {}) if is_converted_matrix else {}

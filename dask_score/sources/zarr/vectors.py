@@ -55,7 +55,7 @@ class Vector:
             elif self.unpack is not None:
                 yield pa.array(self.unpack(values), mask=mask)
             else:
-                yield self._text(values, mask)
+                yield text_array(values, self.values, mask)
 
     def whole(self) -> pa.Array:
         return pa.chunked_array(list(self.pieces(range(len(self)))), self.type).combine_chunks()
@@ -69,11 +69,12 @@ class Vector:
         indices = pa.array(codes.astype(np.int32), mask=codes < 0)
         return pa.DictionaryArray.from_arrays(indices, levels, ordered=self.is_ordered)
 
-    def _text(self, values: np.ndarray, mask: np.ndarray | None) -> pa.Array:
-        try:
-            return pa.array(values.astype(object), mask=mask).cast(pa.string())
-        except (pa.ArrowException, UnicodeError):
-            raise InputError(f"{self.values.location} is not UTF-8 text. Write it again as strings.") from None
+
+def text_array(values: np.ndarray, array: ZarrArray, mask: np.ndarray | None = None) -> pa.Array:
+    try:
+        return pa.array(values.astype(object), mask=mask).cast(pa.string())
+    except (pa.ArrowException, UnicodeError):
+        raise InputError(f"{array.location} is not UTF-8 text. Write it again as strings.") from None
 
 
 def values_node(node: Node) -> Node | None:

@@ -31,9 +31,9 @@ _VARIANTS: dict[tuple[str, str], Family] = {
 }
 
 
-def family_named(name: str, second_column: str | None = None) -> Family:
-    """`second_column` is "trials" or "status", if the response has one."""
-    return _VARIANTS.get((name, second_column or ""), FAMILIES[name])
+def family_named(name: str, trials: str | None = None, status: str | None = None) -> Family:
+    """For a response with these other columns."""
+    return _VARIANTS.get((name, "trials" if trials else "status" if status else ""), FAMILIES[name])
 
 
 __all__ = ["FAMILIES", "Family", "family_named"]

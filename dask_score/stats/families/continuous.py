@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 
@@ -42,7 +43,7 @@ class Positive(Family):
     lowest = 0.0
     domain = "numbers above 0"
     ratio = "mean ratio"
-    alternative = "gaussian on the logarithm of the response"
+    alternative: ClassVar[str | None] = "gaussian on the logarithm of the response"
 
 
 class Exponential(Positive):

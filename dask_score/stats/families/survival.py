@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 
-from dask_score.stats.families.base import Derivatives, Description, Family, shapeless
+from dask_score.stats.families.base import Derivatives, Description, shapeless
 from dask_score.stats.families.continuous import Positive, weibull_row
 from dask_score.stats.kernels.compiled import inline
 from dask_score.stats.kernels.vector_math import exp
@@ -17,7 +18,7 @@ class Censored(Positive):
     observed_information = True
     has_sufficient_means = False
     ratio = "time ratio"
-    alternative = "cox"
+    alternative: ClassVar[str | None] = "cox"
 
     def limits(self, levels: int) -> Sequence[float]:
         """Of δ."""
@@ -54,24 +55,18 @@ class CensoredWeibull(Censored):
         return weibull_row(log_y, event, eta, shape)
 
 
-class Cox(Family):
+class Cox(Censored):
     """Given the cumulative baseline hazard Λ at each sample's time, ℓ = δη − Λe^η.
 
     That gives the martingale residual δ − Λe^η, and the weight Λe^η. `fitting/risk_sets.py` finds Λ, and takes off
     the information that this costs.
     """
 
-    lowest = 0.0
     takes_lowest = True
     domain = "times from 0"
-    observed_information = True
-    has_sufficient_means = False
     has_risk_sets = True
     ratio = "hazard ratio"
-
-    def limits(self, levels: int) -> Sequence[float]:
-        """Of δ."""
-        return [0.0]
+    alternative = None
 
     def start(self, response: Description) -> Sequence[float]:
         return [0.0]

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dask_score.stats.fitting.newton import DIVERGING_REACH, Ending, Search, maximise
+from dask_score.stats.fitting.newton import DIVERGING_REACH, Ascent, Ending, maximise
 from dask_score.stats.fitting.objectives import NULL_TOLERANCE, NullLikelihood
 from dask_score.stats.fitting.points import Point, Strip
 from dask_score.stats.fitting.risk_sets import partial_likelihoods
@@ -86,7 +86,7 @@ def refitted(model: Model) -> Program[Model | None]:
             # Cox's intercept cancels against the hazard. This one makes the hazard end at 1, far from any overflow.
             start[model.layout.intercepts] += np.log(weighted.baseline_hazard.max())
         model = replace(model, samples=replace(model.samples, design=design), parameters=start)
-        fit = yield from maximise(NullLikelihood(model), Search.at(start[None]), NULL_TOLERANCE)
+        fit = yield from maximise(NullLikelihood(model), Ascent.at(start[None]), NULL_TOLERANCE)
         model = replace(model, parameters=fit.parameters[0])
         if fit.ending[0] == Ending.CONVERGED:
             # The new coordinates shrink a step at samples of no weight, so separation too can look converged.

@@ -14,6 +14,7 @@ import math
 import numpy as np
 
 from dask_score.stats.fitting.curvature import Curvature
+from dask_score.stats.fitting.near_null import FEWEST_SAMPLES
 from dask_score.stats.fitting.newton import Objective
 from dask_score.stats.methods.score import Score
 from dask_score.stats.model.model import NullModel
@@ -21,13 +22,12 @@ from dask_score.stats.onepass.moments import shift_powers
 from dask_score.stats.steps import Program
 
 ORDER = 8
-_FEWEST_SAMPLES = 5000  # with fewer, hardly any feature is weak enough
 _REMAINDER = 1e-10  # of Λ: less than the solver itself leaves
 _MARGIN = 1.1  # so weak a feature's fit lies far closer than this to its one-step estimate
 
 
 def applies(model: NullModel) -> bool:
-    return model.family.is_canonical and model.samples_are_alike and model.count >= _FEWEST_SAMPLES
+    return model.family.is_canonical and model.samples_are_alike and model.count >= FEWEST_SAMPLES
 
 
 def is_exact(score: Score) -> np.ndarray:

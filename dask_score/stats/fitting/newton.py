@@ -55,7 +55,7 @@ class Fit:
     infinite_slopes: np.ndarray  # how many of its slopes have no finite estimate
 
 
-class Search:
+class Ascent:
     """Where each problem stands: its best point so far, and how far along which step to try next."""
 
     def __init__(self, point: np.ndarray, gain: np.ndarray, step: np.ndarray, decrement: np.ndarray) -> None:
@@ -71,7 +71,7 @@ class Search:
         self.infinite_slopes = np.zeros(count, dtype=int)
 
     @classmethod
-    def at(cls, point: np.ndarray) -> Search:
+    def at(cls, point: np.ndarray) -> Ascent:
         return cls(point.copy(), np.full(len(point), -np.inf), np.zeros(point.shape), np.zeros(len(point)))
 
     def back_off(self, rows: np.ndarray, gain: np.ndarray, slopes: int) -> np.ndarray:
@@ -136,32 +136,32 @@ def last_decrement(tolerance: float, gain: np.ndarray) -> np.ndarray:
     return tolerance * (1 + 1e-3 * np.abs(gain))
 
 
-def maximise(objective: Objective, search: Search, tolerance: float, ceiling: np.ndarray | None = None) -> Program[Fit]:
+def maximise(objective: Objective, ascent: Ascent, tolerance: float, ceiling: np.ndarray | None = None) -> Program[Fit]:
     """Iterate until a step would move η and the shape by less than `tolerance`; that last step costs no pass."""
-    active = np.arange(len(search.point))
+    active = np.arange(len(ascent.point))
     for _ in range(MAX_PASSES):
         if not len(active):
             break
-        trial = _bounded(objective.floor, search.point[active] + search.length[active, None] * search.step[active])
+        trial = _bounded(objective.floor, ascent.point[active] + ascent.length[active, None] * ascent.step[active])
         found = yield from objective.evaluate(active, trial)
-        rise = np.einsum("ij,ij->i", found.gradient, search.step[active])
-        better = _is_better(found, rise, search.gain[active], search.decrement[active])
+        rise = np.einsum("ij,ij->i", found.gradient, ascent.step[active])
+        better = _is_better(found, rise, ascent.gain[active], ascent.decrement[active])
         worse = active[:0]
         if not better.all():
-            worse = search.back_off(active[~better], found.gain[~better], found.slope_count)
+            worse = ascent.back_off(active[~better], found.gain[~better], found.slope_count)
             active, trial, found, rise = active[better], trial[better], found.take(better), rise[better]
         if len(active):
-            active = search.move_on(objective, active, trial, found, rise > 0, tolerance)
+            active = ascent.move_on(objective, active, trial, found, rise > 0, tolerance)
         if ceiling is not None:
-            beyond = search.gain[active] > ceiling[active]
-            search.ending[active[beyond]] = Ending.UNBOUNDED
+            beyond = ascent.gain[active] > ceiling[active]
+            ascent.ending[active[beyond]] = Ending.UNBOUNDED
             active = active[~beyond]
         active = np.sort(np.concatenate([worse, active]))
 
-    settled = search.ending == Ending.CONVERGED
-    parameters = _bounded(objective.floor, np.where(settled[:, None], search.point + search.step, search.point))
-    gain = search.gain + np.where(settled, search.decrement / 2, 0)
-    return Fit(search.ending, parameters, gain, search.information, search.direction, search.infinite_slopes)
+    settled = ascent.ending == Ending.CONVERGED
+    parameters = _bounded(objective.floor, np.where(settled[:, None], ascent.point + ascent.step, ascent.point))
+    gain = ascent.gain + np.where(settled, ascent.decrement / 2, 0)
+    return Fit(ascent.ending, parameters, gain, ascent.information, ascent.direction, ascent.infinite_slopes)
 
 
 def _largest(values: np.ndarray) -> np.ndarray:

@@ -10,14 +10,14 @@ import numpy as np
 from dask_score.errors import InputError, listing
 from dask_score.stats.families.base import Description
 from dask_score.stats.fitting import conditioning
-from dask_score.stats.fitting.newton import Ending, Fit, Search, maximise
+from dask_score.stats.fitting.newton import Ascent, Ending, Fit, maximise
 from dask_score.stats.fitting.objectives import NULL_TOLERANCE, NullLikelihood, PooledLikelihood
 from dask_score.stats.fitting.points import Point, Strip
 from dask_score.stats.fitting.risk_sets import partial_likelihoods
 from dask_score.stats.fitting.scores import score_products
 from dask_score.stats.model.comoments import CoMoments
 from dask_score.stats.model.design import Covariate
-from dask_score.stats.model.model import CodedResponse, Model, NullModel
+from dask_score.stats.model.model import CodedResponse, Model, NullModel, counts_of_levels
 from dask_score.stats.model.samples import Samples
 from dask_score.stats.steps import Band, Program, SampleStep, Summaries, Sums, summary_of, together, without_a_pass
 
@@ -60,8 +60,7 @@ def fit_null(response: CodedResponse, samples: Samples, earlier: NullModel | Non
     count = int(statistics.count)
     level_counts = sums["levels"].astype(float)
     if model.has_indicators:
-        others = np.rint(statistics.mean * count)
-        level_counts = np.concatenate([[count - others.sum()], others])
+        level_counts = counts_of_levels(statistics.mean, count)
     description = Description(statistics.mean, np.diag(statistics.covariance), level_counts)
     _check_testable(model, count, description)
 
@@ -74,7 +73,7 @@ def fit_null(response: CodedResponse, samples: Samples, earlier: NullModel | Non
         )
     else:
         objective = NullLikelihood(model)
-    fit = yield from maximise(objective, Search.at(start[None]), NULL_TOLERANCE)
+    fit = yield from maximise(objective, Ascent.at(start[None]), NULL_TOLERANCE)
     if model.design.width:
         model, unbounded = yield from _settled(model, fit)
     elif fit.ending[0] == Ending.CONVERGED:
@@ -201,8 +200,7 @@ def _settled(model: Model, fit: Fit) -> Program[tuple[Model, tuple[str, ...]]]:
 def _largest_parts(model: Model, direction: np.ndarray) -> list[Covariate]:
     """The covariates that take most part in this direction, each in its own standard deviations."""
     design = model.design
-    deviations = np.linalg.norm(np.linalg.inv(design.whitening), axis=1)
-    parts = np.abs(model.layout.by_predictor(direction)[:, 1:] @ design.whitening).max(axis=0) * deviations
+    parts = np.abs(model.layout.by_predictor(direction)[:, 1:] @ design.whitening).max(axis=0) * design.deviations
     return [design.covariates[i] for i in np.argsort(-parts) if parts[i] >= 0.2 * parts.max()]
 
 

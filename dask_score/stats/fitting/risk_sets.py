@@ -36,7 +36,7 @@ from dask_score.stats.onepass.column_sums import Products
 from dask_score.stats.onepass.within_groups import GroupSums, StandardisedGroupSums
 from dask_score.stats.steps import Program, Sums
 
-MOST_LEVELS = 2000  # Q joins every level of a categorical feature to every other, so its cost is cubic
+MOST_COX_LEVELS = 2000  # Q joins every level of a categorical feature to every other, so its cost is cubic
 
 
 def risk_groups(times: np.ndarray, events: np.ndarray) -> np.ndarray:

@@ -6,6 +6,8 @@ that is not cheap beside the arithmetic: `python -m benchmarks product` compares
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from dask_score.stats.kernels.compiled import ahead, at, kernel, on_stack, use_widest_vectors
@@ -19,11 +21,15 @@ _COPY_STRIDE = _DEPTH + 8
 _COPY_CELLS = _MULTIPLIERS * _COPY_STRIDE
 
 
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """They start on a cache line."""
+    buffer = np.zeros(math.prod(shape) + 8)
+    return buffer[-buffer.ctypes.data // 8 % 8 :][: math.prod(shape)].reshape(shape)
+
+
 def new_panel(rows: int, columns: int) -> np.ndarray:
     """Zeros, padded to whole vectors both ways. A row is an odd number of cache lines, to spread over the sets."""
-    rows, columns = 8 * -(-rows // 8), 8 * (-(-columns // 8) | 1)
-    buffer = np.zeros(rows * columns + 8)
-    return buffer[-buffer.ctypes.data // 8 % 8 :][: rows * columns].reshape(rows, columns)
+    return aligned_zeros(8 * -(-rows // 8), 8 * (-(-columns // 8) | 1))
 
 
 @kernel("panel")

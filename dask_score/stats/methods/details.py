@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from dask_score.stats.fitting.curvature import Curvature
-from dask_score.stats.fitting.newton import Ending, Search, maximise
+from dask_score.stats.fitting.newton import Ascent, Ending, maximise
 from dask_score.stats.fitting.objectives import SlopeLikelihood
 from dask_score.stats.fitting.points import Point, PointAtBand, PointStep, Totals
 from dask_score.stats.fitting.scores import score_products
@@ -92,8 +92,8 @@ def _fitted(score: Score, columns: np.ndarray) -> Program[Details]:
     model, slope = score.model, score.layout.slope
     likelihood = _FirthLikelihood if model.response.family_name == "binomial" else SlopeLikelihood
     objective = likelihood("details", model, score.view.scaling, columns)
-    search = Search.at(score.layout.with_zero_slopes(score.null[columns]))
-    fit = yield from maximise(objective, search, _TOLERANCE, lrt.ceiling(model, score.view.used[columns]))
+    ascent = Ascent.at(score.layout.with_zero_slopes(score.null[columns]))
+    fit = yield from maximise(objective, ascent, _TOLERANCE, lrt.ceiling(model, score.view.used[columns]))
     variance, rows = 1 / fit.information, np.flatnonzero(fit.ending == Ending.CONVERGED)
     if model.samples.robust and len(rows):
         if likelihood is SlopeLikelihood:

@@ -13,7 +13,7 @@ import numpy as np
 
 from dask_score.stats import pvalues
 from dask_score.stats.fitting.curvature import Curvature
-from dask_score.stats.fitting.newton import Ending, Floor, Search, maximise
+from dask_score.stats.fitting.newton import Ascent, Ending, Floor, maximise
 from dask_score.stats.fitting.objectives import NULL_TOLERANCE, NullLikelihood
 from dask_score.stats.fitting.points import Point, Strip
 from dask_score.stats.fitting.scores import score_products
@@ -78,7 +78,7 @@ def _test(model: NullModel, column: str) -> Program[GivenOthers]:
     if model.unbounded:  # about a limit there is no such quadratic
         start[:] = 0.0
     start[model.layout.shapes] = model.parameters[model.layout.shapes]
-    fit = yield from maximise(_Restricted(model, null), Search.at((start @ null)[None]), NULL_TOLERANCE)
+    fit = yield from maximise(_Restricted(model, null), Ascent.at((start @ null)[None]), NULL_TOLERANCE)
     if fit.ending[0] == Ending.FAILED:
         return GivenOthers(np.nan, tested.shape[1], np.nan)
 

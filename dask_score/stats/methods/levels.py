@@ -10,7 +10,7 @@ import numpy as np
 from dask_score.stats import pvalues
 from dask_score.stats.fitting import risk_sets
 from dask_score.stats.fitting.curvature import ALIASED, LevelCurvature
-from dask_score.stats.fitting.newton import Ending, Search, maximise
+from dask_score.stats.fitting.newton import Ascent, Ending, maximise
 from dask_score.stats.fitting.objectives import LevelLikelihood, curvatures_at
 from dask_score.stats.fitting.points import Point, PointAtBand, PointStep, Strip, Totals
 from dask_score.stats.kernels.group_sums import add_vectors, sum_within
@@ -84,7 +84,7 @@ def level_score(
     count = int(level_of.max())
     if not count:
         return Status.CONSTANT
-    if model.family.has_risk_sets and count >= risk_sets.MOST_LEVELS:
+    if model.family.has_risk_sets and count >= risk_sets.MOST_COX_LEVELS:
         return Status.TOO_MANY_LEVELS
     by_level = sum_within(level_of, count + 1, found.sums.T)
     every = ColumnSums(multipliers, by_level.T, by_level.T)
@@ -188,8 +188,8 @@ def likelihood_ratio_test(score: LevelScore) -> Program[Outcome]:
         return score.outcome(statistic[0], Status.SEPARATED if exact[0] else Status.OK)
     strip = Strip("lrt", score.strip.width, score.strip.code)
     objective = LevelLikelihood(model, strip, score.column, score.tested, score.aliased)
-    search = Search(score.at_null.parameters[None], np.zeros(1), score.step[None].copy(), np.array([score.statistic]))
-    fit = yield from maximise(objective, search, lrt.TOLERANCE, lrt.ceiling(model, np.array([model.count])))
+    ascent = Ascent(score.at_null.parameters[None], np.zeros(1), score.step[None].copy(), np.array([score.statistic]))
+    fit = yield from maximise(objective, ascent, lrt.TOLERANCE, lrt.ceiling(model, np.array([model.count])))
     if fit.ending[0] == Ending.FAILED:
         return Outcome.of_one(model.count, Status.NOT_CONVERGED)
     status = Status.OK if fit.ending[0] == Ending.CONVERGED else Status.SEPARATED

@@ -8,7 +8,7 @@ import numpy as np
 
 from dask_score.stats import pvalues
 from dask_score.stats.fitting import expansion
-from dask_score.stats.fitting.newton import Ending, Objective, Search, maximise
+from dask_score.stats.fitting.newton import Ascent, Ending, Objective, maximise
 from dask_score.stats.fitting.objectives import SlopeLikelihood
 from dask_score.stats.methods.score import Score
 from dask_score.stats.model.model import NullModel
@@ -23,9 +23,9 @@ _EXACT_FIT = 12.0
 _FURTHER_SLOPES = (-3.0, -1.0, 1.0, 3.0)
 
 
-def ceiling(model: NullModel, samples: np.ndarray) -> np.ndarray:
-    """The gain at which a fit counts as exact."""
-    return (_EXACT_FIT if model.family.has_unbounded_density else np.inf) * samples
+def ceiling(model: NullModel, samples: np.ndarray, exact_fit: float = _EXACT_FIT) -> np.ndarray:
+    """The gain at which a fit counts as exact, given that for one sample."""
+    return (exact_fit if model.family.has_unbounded_density else np.inf) * samples
 
 
 def unexplained_share(score_statistic: np.ndarray, samples: np.ndarray) -> np.ndarray:
@@ -39,25 +39,25 @@ def of_least_squares(score_statistic: np.ndarray, samples: np.ndarray) -> tuple[
     return -samples * np.log(left), left < 1e-14
 
 
-def search_from_null(score: Score, columns: np.ndarray) -> Search:
+def ascent_from_null(score: Score, columns: np.ndarray) -> Ascent:
     """The first trial is the one-step estimate."""
     null = score.layout.with_zero_slopes(score.null[columns])
-    return Search(null, score.null_gain[columns], score.step[columns], score.statistic[columns])
+    return Ascent(null, score.null_gain[columns], score.step[columns], score.statistic[columns])
 
 
-def _searches(score: Score, features: Features) -> Iterator[tuple[np.ndarray, Objective, Search]]:
+def _ascents(score: Score, features: Features) -> Iterator[tuple[np.ndarray, Objective, Ascent]]:
     """The testable features, each with the cheapest exact way to its log-likelihood, and where to start."""
     model, rest = score.model, np.flatnonzero(score.status == Status.OK)
     if expansion.applies(model) and len(score.view.higher) == expansion.ORDER - 2:
         weak = expansion.is_exact(score)[rest]
-        yield rest[weak], expansion.Expansion(score, rest[weak]), search_from_null(score, rest[weak])
+        yield rest[weak], expansion.Expansion(score, rest[weak]), ascent_from_null(score, rest[weak])
         rest = rest[~weak]
     if (near := features.near_null(model, rest, TOLERANCE)) is not None:
         near.leave_out_strong(score.slope[rest])
-    yield rest, SlopeLikelihood("lrt", model, score.view.scaling, rest, near), search_from_null(score, rest)
+    yield rest, SlopeLikelihood("lrt", model, score.view.scaling, rest, near), ascent_from_null(score, rest)
     for slope in _FURTHER_SLOPES if model.may_have_local_maxima else ():
         start = np.column_stack([score.null[rest], np.full(len(rest), slope)])
-        yield rest, SlopeLikelihood("lrt", model, score.view.scaling, rest), Search.at(start)
+        yield rest, SlopeLikelihood("lrt", model, score.view.scaling, rest), Ascent.at(start)
 
 
 def likelihood_ratio_test(score: Score, features: Features) -> Program[Outcome]:
@@ -71,8 +71,8 @@ def likelihood_ratio_test(score: Score, features: Features) -> Program[Outcome]:
         statistic = np.full(len(status), -np.inf)
         status = marked(status, status == Status.OK, Status.NOT_CONVERGED)
         highest = score.null_gain + ceiling(model, used)
-        for columns, objective, search in _searches(score, features):
-            fit = yield from maximise(objective, search, TOLERANCE, highest[columns])
+        for columns, objective, ascent in _ascents(score, features):
+            fit = yield from maximise(objective, ascent, TOLERANCE, highest[columns])
             found = np.maximum(2 * (fit.gain - score.null_gain[columns]), 0.0)
             # A level that a feature's gaps have removed has no slope to estimate.
             diverged = (fit.ending == Ending.DIVERGED) & (fit.infinite_slopes > model.predictors - score.df[columns])

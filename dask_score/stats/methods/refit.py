@@ -6,9 +6,10 @@ import numpy as np
 
 from dask_score.stats.fitting.emptied_levels import starts_without_emptied_levels
 from dask_score.stats.fitting.likelihood import pooled_curvature
-from dask_score.stats.fitting.newton import Ending, Search, maximise
+from dask_score.stats.fitting.newton import Ascent, Ending, maximise
 from dask_score.stats.fitting.objectives import NULL_TOLERANCE, PooledLikelihood, RefitLikelihood
 from dask_score.stats.kernels.elimination import direction
+from dask_score.stats.methods.lrt import ceiling
 from dask_score.stats.methods.score import COLLINEAR, Score, has_concave_fallback
 from dask_score.stats.onepass.features import Features
 from dask_score.stats.onepass.multipliers import Kind
@@ -115,7 +116,7 @@ def _refit_from_means(score: Score, features: Features, columns: np.ndarray) -> 
     means = (totals[:, None] - features.over_gaps(Kind.STATISTICS, model, columns)) / used
     if model.family.counts:  # their sum is a whole number, and a zero must be exact
         means[0] = np.rint(means[0] * used) / used
-    fit = yield from maximise(PooledLikelihood(model, means, used), Search.at(score.null[columns]), NULL_TOLERANCE)
+    fit = yield from maximise(PooledLikelihood(model, means, used), Ascent.at(score.null[columns]), NULL_TOLERANCE)
     score.null[columns], score.null_gain[columns] = fit.parameters, fit.gain
     # Only a multinomial response can lose a level and still vary.
     failed = fit.ending == Ending.FAILED if model.predictors > 1 else fit.ending != Ending.CONVERGED
@@ -159,8 +160,9 @@ def _refit_by_passes(score: Score, features: Features, columns: np.ndarray) -> P
         step = direction(near.information, features.null_gradient(model, columns)).step
         start, tolerance = np.where(near.is_near[:, None], start + step, start), _NEAR_TOLERANCE
     objective = RefitLikelihood("refit", model, score.view.scaling, columns, near)
-    ceiling = (_EXACT_FIT if model.family.has_unbounded_density else np.inf) * score.view.used[columns]
-    fit = yield from maximise(objective, Search.at(start), tolerance, ceiling)
+    fit = yield from maximise(
+        objective, Ascent.at(start), tolerance, ceiling(model, score.view.used[columns], _EXACT_FIT)
+    )
     score.null[columns], score.null_gain[columns] = fit.parameters, fit.gain
     _mark(score, columns, fit.ending == Ending.UNBOUNDED, Status.TOO_FEW)
     _mark(score, columns, fit.ending == Ending.FAILED, Status.NOT_CONVERGED)

@@ -12,7 +12,7 @@ from scipy import special
 
 from dask_score.stats import pvalues
 from dask_score.stats.fitting.curvature import Curvature
-from dask_score.stats.fitting.newton import Ending, Search, maximise
+from dask_score.stats.fitting.newton import Ascent, Ending, maximise
 from dask_score.stats.fitting.objectives import FeatureLikelihood
 from dask_score.stats.methods.score import Score
 from dask_score.stats.outcome import Outcome, Status, marked
@@ -46,8 +46,8 @@ class _Tilted(FeatureLikelihood):
 def _log_tail(score: Score, columns: np.ndarray, side: int, ceiling: np.ndarray | None) -> Program[np.ndarray]:
     """The log probability of a score beyond `side` times the observed one, by Barndorff-Nielsen's formula."""
     start = side * score.slope[columns, None]
-    search = Search(np.zeros(start.shape), np.zeros(len(columns)), start, score.statistic[columns])
-    fit = yield from maximise(_Tilted(score, columns, side), search, 1e-5, ceiling)
+    ascent = Ascent(np.zeros(start.shape), np.zeros(len(columns)), start, score.statistic[columns])
+    fit = yield from maximise(_Tilted(score, columns, side), ascent, 1e-5, ceiling)
     w, v = np.sqrt(2 * fit.gain), np.abs(fit.parameters[:, 0]) * np.sqrt(fit.information)
     # Chernoff's bound is the exact probability at the edge of the score's range, near which the formula fails.
     formula = np.minimum(special.log_ndtr(-(w + np.log(v / w) / w)), -fit.gain)

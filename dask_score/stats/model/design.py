@@ -108,14 +108,18 @@ class Design:
         """The number of columns beside the intercept."""
         return len(self.covariates)
 
+    @property
+    def deviations(self) -> np.ndarray:
+        """Each covariate's standard deviation, before whitening."""
+        return np.linalg.norm(np.linalg.inv(self.whitening), axis=1)
+
     @cached_property
     def factor(self) -> Factor | None:
         """Its sums are whitened only afterwards, so covariates that are nearly redundant rule it out."""
         factor = _factor_among(self.covariates)
         if factor is None:
             return None
-        deviations = np.linalg.norm(np.linalg.inv(self.whitening), axis=1)
-        return factor if np.abs(self.whitening * deviations).max() <= _MOST_MAGNIFIED else None
+        return factor if np.abs(self.whitening * self.deviations).max() <= _MOST_MAGNIFIED else None
 
     def raw(self, band: Band, places: Iterable[int] | None = None) -> np.ndarray:
         """All the covariates, or these, × samples, before whitening."""
@@ -135,10 +139,15 @@ class Design:
         if factor is None:
             return Regressors(matrix)
         columns = band.remember(("factored", self.key), lambda: self.factored(band, factor, self.mean[factor.others]))
-        whitening = np.eye(self.width + 1)
+        return FactoredRegressors(matrix, columns, self._whitening_with_intercept)
+
+    @cached_property
+    def _whitening_with_intercept(self) -> np.ndarray:
+        assert self.factor is not None
+        whitening, places = np.eye(self.width + 1), self.factor.places
         whitening[1:, 1:] = self.whitening
-        whitening[1:, 0] = -self.whitening[:, factor.places] @ self.mean[factor.places]
-        return FactoredRegressors(matrix, columns, whitening)
+        whitening[1:, 0] = -self.whitening[:, places] @ self.mean[places]
+        return whitening
 
     def matrix(self, band: Band) -> np.ndarray:
         """Z as covariates × samples; 0 for the samples that are left out."""

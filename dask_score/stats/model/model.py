@@ -46,8 +46,7 @@ class Model:
 
     @cached_property
     def family(self) -> Family:
-        second_column = "trials" if self.samples.trials else "status" if self.samples.status else None
-        return family_named(self.response.family_name, second_column)
+        return family_named(self.response.family_name, self.samples.trials, self.samples.status)
 
     @cached_property
     def layout(self) -> ParameterLayout:
@@ -197,6 +196,12 @@ class Model:
         if not used.all():
             out[:, ~used] = 0.0
         return out
+
+
+def counts_of_levels(indicator_means: np.ndarray, count: int) -> np.ndarray:
+    """The reference level, which has no indicator, goes first."""
+    others = np.rint(indicator_means * count)
+    return np.concatenate([[count - others.sum()], others])
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_score.stats.kernels.count_sums import WIDTH, sum_by_value
+from dask_score.stats.kernels.products import aligned_zeros
 from dask_score.stats.tiles import is_by_rows
 
 FEATURES_AT_ONCE = 256
@@ -31,9 +32,7 @@ def may_be_counts(values: np.ndarray, code: float) -> bool:
 
 def tables_of(multipliers: np.ndarray) -> np.ndarray:
     """As the kernel takes them: pieces × samples × WIDTH, with each sample's on two cache lines."""
-    shape = -(-len(multipliers) // WIDTH), multipliers.shape[1], WIDTH
-    buffer = np.zeros(np.prod(shape) + 8)
-    tables = buffer[-buffer.ctypes.data // 8 % 8 :][: np.prod(shape)].reshape(shape)
+    tables = aligned_zeros(-(-len(multipliers) // WIDTH), multipliers.shape[1], WIDTH)
     for table, start in zip(tables, range(0, len(multipliers), WIDTH), strict=True):
         own = multipliers[start : start + WIDTH]
         table[:, : len(own)] = own.T

@@ -13,7 +13,7 @@ from dask_score.stats.onepass.multipliers import Multipliers
 from dask_score.stats.steps import Band, Collector, Step
 from dask_score.stats.tiles import TileValues
 
-MOST_LEVELS = 10_000
+MOST_FEATURE_LEVELS = 10_000
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class LevelSums:
         """From keys, which may repeat, and their sums."""
         keys, level_of = np.unique(np.concatenate([keys for keys, _ in pieces]), return_inverse=True)
         sums = np.concatenate([sums for _, sums in pieces])
-        if len(keys) > MOST_LEVELS:
+        if len(keys) > MOST_FEATURE_LEVELS:
             return cls(keys[:0].copy(), sums[:0].copy(), too_many=True)
         return cls(keys, sum_within(level_of, len(keys), sums.T))
 
@@ -72,7 +72,7 @@ class LevelStep(Step[StripLevelSums]):
     @staticmethod
     def floats_for_each_feature(multipliers: Multipliers, samples: int) -> int:
         """The keys and sums, and as many again that wait to be merged into them."""
-        return 2 * min(MOST_LEVELS, samples) * (multipliers.count + 1)
+        return 2 * min(MOST_FEATURE_LEVELS, samples) * (multipliers.count + 1)
 
 
 class _LevelCollector(Collector[StripLevelSums]):
@@ -89,7 +89,7 @@ class _LevelCollector(Collector[StripLevelSums]):
         if not isinstance(values, Levels) or offset in self.overflowed:
             return
         keys, codes, masks = values.keys, values.codes, len(self.step.multipliers.masks)
-        if len(keys) > MOST_LEVELS:  # first see which of them count, so that an ID's sums are never made
+        if len(keys) > MOST_FEATURE_LEVELS:  # first see which of them count, so that an ID's sums are never made
             counted = sum_within(codes, len(keys), self.multipliers[:masks]).any(axis=1)
             keys, codes = keys[counted], np.maximum(np.cumsum(counted) - 1, 0)[codes]
             if not len(keys):
@@ -101,7 +101,7 @@ class _LevelCollector(Collector[StripLevelSums]):
         counted = sums[:, :masks].any(axis=1)
         pieces = self.pieces[offset]
         pieces.append((keys[counted], sums[counted]))
-        if len(pieces) > 64 or sum(len(keys) for keys, _ in pieces) > MOST_LEVELS:
+        if len(pieces) > 64 or sum(len(keys) for keys, _ in pieces) > MOST_FEATURE_LEVELS:
             whole = LevelSums.of(pieces)
             pieces[:] = [(whole.keys, whole.sums)]
             if whole.too_many:
