@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import compileall
 import tempfile
 import warnings
 from pathlib import Path
@@ -61,6 +62,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.groups) - set(GROUPS):
         parser.error(f"no such group: {', '.join(unknown)}")
+    compileall.compile_dir(Path(dask_score.__file__).parent, quiet=1)  # as an installation does
     warnings.simplefilter("ignore", dask_score.ScreeningWarning)
     for name in arguments.groups or GROUPS:
         lines = []

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from scipy.stats import chi2_contingency
 
-from benchmarks.measure import agree, on_all_cores, race, run_afresh
+from benchmarks.measure import agree, on_all_cores, race, run_afresh, two_digits
 from dask_score import read_results
 
 ROWS = 1_000_000
@@ -42,10 +42,16 @@ def parquet(scratch: Path) -> Iterator[str]:
     # Without covariates, the score test is Pearson's test of the table of counts.
     counts = np.bincount(2 * codes[0].astype(int) + y).reshape(LEVELS, 2)
 
-    yield "| row groups of | the job, seconds | pyarrow's bare read as dictionaries | ratio |\n|---:|---:|---:|---:|"
+    yield "| row groups of | the job, seconds | `read_table` | ratio | ten columns at a time | ratio |"
+    yield "|---:|---:|---:|---:|---:|---:|"
     for group_rows in GROUP_ROWS:
         # Without Arrow's schema the columns are plain text, as other writers leave them.
         pq.write_table(pa.table(columns | {"y": y}), path, row_group_size=group_rows, store_schema=False)
-        ours, bare = race(partial(run_afresh, job), partial(read_as_dictionaries, path, list(columns)), rounds=5)
+        ours, *bare = race(
+            partial(run_afresh, job),
+            lambda: len(pq.read_table(path, columns=list(columns), read_dictionary=list(columns))),
+            partial(read_as_dictionaries, path, list(columns)),
+        )
         agree(read_results(ours.result).statistic[0], chi2_contingency(counts).statistic)
-        yield f"| {group_rows:,} | {ours.seconds:.2g} | {bare.seconds:.2g} | {ours.seconds / bare.seconds:#.2g} |"
+        cells = [ours.seconds, *(value for read in bare for value in (read.seconds, ours.seconds / read.seconds))]
+        yield f"| {group_rows:,} | {' | '.join(map(two_digits, cells))} |"

@@ -223,6 +223,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # Tasks own the cores, so the libraries need not start pools of their own.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     atexit.register(gc.freeze)  # spares a last collection over all that Numba has loaded
+    thresholds = gc.get_threshold()
+    gc.set_threshold(20_000)  # importing makes a great many objects, and no garbage
     before = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         app([argument for argument in arguments if argument != "--traceback"], prog_name="dask-score")
@@ -239,5 +241,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
         say(f"Error: {redact(message)}", error=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
     finally:
+        gc.set_threshold(*thresholds)
         for number, handler in before.items():
             signal.signal(number, handler)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from dask_score.clusters.internals import in_worker_task
@@ -18,15 +19,22 @@ _CORE_VARIABLES = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NCPUS", "PBS_NU
 def granted_cores() -> int:
     if in_worker_task():
         return 1
-    limits = [_machine_cores()]
+    limits = [_machine_cores(), *_core_quotas()]
+    if from_batch_system := _first_variable(*_CORE_VARIABLES):
+        limits.append(from_batch_system)
+    return min(limits)
+
+
+@cache
+def _core_quotas() -> list[int]:
+    """They are read once, since every call of `screen` asks."""
+    quotas = []
     for folder in _cgroup_folders("cpu"):
         quota = _numbers(folder / "cpu.max") or _numbers(folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us")
         if len(quota) == 2:
             allowed, period = quota
-            limits.append(max(1, allowed // period))
-    if from_batch_system := _first_variable(*_CORE_VARIABLES):
-        limits.append(from_batch_system)
-    return min(limits)
+            quotas.append(max(1, allowed // period))
+    return quotas
 
 
 def granted_memory() -> int:

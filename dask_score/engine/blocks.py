@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -44,6 +45,25 @@ class RowSpan(NamedTuple):
     tiles: TileReader | None
 
 
+class SharedBands:
+    """What strips work out from the samples alone, kept for the other strips of this process."""
+
+    def __init__(self, rows: int) -> None:
+        self._room = rows  # strips may cut their bands differently, and then the first cut stays
+        self._bands: dict[range, dict[Hashable, Any]] = {}
+        self._lock = threading.Lock()
+
+    def of_band(self, rows: range) -> dict[Hashable, Any] | None:
+        with self._lock:
+            if rows not in self._bands and len(rows) <= self._room:
+                self._bands[rows] = {}
+                self._room -= len(rows)
+            return self._bands.get(rows)
+
+    def clear(self) -> None:
+        self._bands.clear()
+
+
 @dataclass
 class Block:
     rows: range
@@ -53,6 +73,7 @@ class Block:
     samples: SampleReader
     spans: Sequence[RowSpan]  # all its rows, but for chunks in which no sample is kept
     band_rows: int = 0  # where no tiles set a band's height
+    shared: SharedBands | None = None
     _held: list[tuple[Band, list[Tile]]] | None = None
 
     @property
@@ -97,7 +118,8 @@ class Block:
                 if rows.start != expected:
                     break
                 expected = rows.stop
-                yield Band(rows.start, len(rows), partial(self.decode, cursor.take(rows.start, len(rows)))), tiles
+                decode = partial(self.decode, cursor.take(rows.start, len(rows)))
+                yield Band(rows.start, len(rows), decode, self.shared and self.shared.of_band(rows)), tiles
             if expected != span.rows.stop:
                 raise RuntimeError(
                     f"The reader of rows {span.rows.start} to {span.rows.stop} lost its place at row {expected}."

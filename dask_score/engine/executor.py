@@ -24,6 +24,7 @@ from dask_score.sources.reading.fetching import LOOKAHEAD_BYTES, Lookahead
 
 _GRAPH_TASKS = 64  # for each thread, in one graph
 _UNLIMITED_WORKER_BYTES = 2**32  # what a worker that states no limit is taken to have
+_KEPT_BYTES = 2**25  # of freed memory, for each thread
 _HEADCOUNT_SECONDS = 2.0  # between counts of a cluster's workers
 _thread = threading.local()
 
@@ -67,8 +68,18 @@ _controller = cache(ThreadpoolController)
 _one_blas_thread = _OneBlasThread()
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """glibc gives freed memory back to the system, and a new array's pages then cost more than its values.
+
+    Once a large array has been freed, it keeps up to twice that size at hand. Other allocators take no notice.
+    """
+    np.empty(_KEPT_BYTES // 2, dtype=np.uint8)
+
+
 @contextmanager
 def computing() -> Iterator[None]:
+    _keep_freed_memory()
     # Features that cannot be tested pass through the arithmetic as NaN, and get a status afterwards.
     with _one_blas_thread, np.errstate(all="ignore"):
         yield

@@ -31,6 +31,7 @@ _LEVEL_STRIP_WIDTH = 256  # each categorical feature has steps of its own, which
 _BLOCK_HEIGHT = 2**12  # below this, merging summaries starts to cost as much as making them
 _GROUP_SUM_BYTES = 2**26  # a strip's sums within groups stay below this where its chunks allow
 _HELD_BYTES = 2**29  # unless the job states its memory
+_SHARED_BYTES = 2**27  # for what threads keep of the samples from one strip to the next
 _CLIENT_BYTES = 2**28  # for the strips that the client has open
 _ROW_BYTES, _ROWS_AT_ONCE = 400, 2**20  # of the result table while it is written
 _NAMES_AT_ONCE = 2**20
@@ -45,6 +46,7 @@ class Plan:
     task_bytes: int
     peak_bytes: int  # projected, of the process with the most: a worker, or the one process that runs threads
     client_bytes: int
+    shares_bands: bool = False  # what follows from the samples alone is worked out once for all strips
 
     def describe(self) -> list[tuple[str, str]]:
         grid, (height, width) = self.grid, self.grid.block_shape
@@ -182,12 +184,15 @@ class Planner:
         strips = 0 if whole else min(at_once, grid.strips) * self._summary_bytes(width)
         results = _ROW_BYTES * min(self.columns * self.cost.series, _ROWS_AT_ONCE)
         client = PROCESS_BYTES + self.samples.held_bytes + self.cost.model_bytes + max(strips, results)
+        shared = self.rows * self.cost.shared_sample_bytes
+        shares_bands = executor.shares_memory and grid.strips > 1 and shared <= min(_SHARED_BYTES, self.budget // 4)
         if executor.shares_memory:
             peak = client + executor.workers * task + held * (executor.workers if whole else 1)
+            peak += shared if shares_bands else 0
             peak += executor.lookahead_bytes if self.features.is_remote else 0
         else:
             peak = max(client, PROCESS_BYTES + task + held + self.cost.model_bytes)
-        return Plan(grid, whole, hold, at_once, task + held, peak, client)
+        return Plan(grid, whole, hold, at_once, task + held, peak, client, shares_bands)
 
     def _enough_memory(self, task: int, stored: Grid | None) -> str:
         """As a job would state it. More memory can bring wider strips, so each guess is planned in its turn."""

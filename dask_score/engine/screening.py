@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dask_score.engine.blocks import Block, RowSpan, Timed, add_by_name
+from dask_score.engine.blocks import Block, RowSpan, SharedBands, Timed, add_by_name
 from dask_score.engine.checkpoints import Checkpoints
 from dask_score.engine.executor import Executor
 from dask_score.engine.grid import Grid, kept_spans
@@ -77,6 +77,10 @@ class Scan(Listener[T]):
     def _spans(self) -> dict[int, list[range]]:
         return self.data.row_blocks(self.plan.grid)
 
+    @cached_property
+    def _shared(self) -> SharedBands | None:
+        return SharedBands(self.data.features.shape[0]) if self.plan.shares_bands else None
+
     def works(self, shard: Shard | None = None) -> list[Work[T]]:
         """All the work, or a shard's share: whole strips, or where those are too few, blocks of the first pass."""
         strips, blocks, (index, shards) = self.plan.grid.strips, list(self._spans), shard or (0, 1)
@@ -95,9 +99,8 @@ class Scan(Listener[T]):
             spans = self._spans[index]
             rows = range(spans[0].start, spans[-1].stop)
             readers = built(_spans, *(built(RowSpan, own, data.features.reader(own, columns)) for own in spans))
-            return built(
-                Block, rows, columns.start, data.coding, hold, data.samples.reader(rows, sample_columns), readers
-            )
+            samples = data.samples.reader(rows, sample_columns)
+            return built(Block, rows, columns.start, data.coding, hold, samples, readers, 0, self._shared)
 
         name, whole = grid.strip_name(strip, self.prefix), self.plan.whole and not first_pass_only
         return Work(name, self.program(columns), block, blocks, whole, strip, first_pass_only)
@@ -117,6 +120,9 @@ class Scan(Listener[T]):
                 f"Feature {self.data.features.names(column, column + 1)[0].as_py()!r} is missing in row {row + 1:,}, "
                 "and `missing` is `error`. Fill the gap, or set `missing` to `drop` or `mean`."
             ) from None
+        finally:
+            if self._shared is not None:
+                self._shared.clear()
 
     def advanced(self, work: Work[T], passes: int, reused: bool) -> None:
         if self.study.iterates and not work.first_pass_only:

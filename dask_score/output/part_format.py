@@ -41,7 +41,7 @@ from dask_score.stats.model.samples import Samples
 from dask_score.stats.model.tested import Indicators
 from dask_score.stats.onepass.moments import Moments
 from dask_score.stats.onepass.within_groups import GroupSums
-from dask_score.stats.onepass.within_levels import LevelSums, StripLevelSums
+from dask_score.stats.onepass.within_levels import StripLevelSums
 from dask_score.stats.outcome import Outcome
 from dask_score.stats.steps import Summaries, Sums
 from dask_score.stats.study import Findings, Series, Study
@@ -55,8 +55,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "sums": (Sums, "arrays"),
     "moments": (Moments, "set_of total centre unit linear squared higher absent infinite"),
     "group sums": (GroupSums, "shift sums absent totals counts null"),
-    "strip level sums": (StripLevelSums, "features"),
-    "level sums": (LevelSums, "keys sums too_many"),
+    "sums within levels": (StripLevelSums, "feature keys sums too_many"),
     "curvature": (Curvature, "gain gradient matrix quartic"),
     "co-moments": (CoMoments, "count mean scatter"),
     "profile": (Profile, "count mean lowest highest fraction levels"),

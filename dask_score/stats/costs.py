@@ -25,6 +25,7 @@ _POWER_FLOATS = 60  # for each mask: the sums of eight powers, their shifted cop
 class Cost:
     sample_bytes: int  # for each sample of a band
     held_sample_bytes: int  # for each sample of a held strip
+    shared_sample_bytes: int  # for each sample, if strips share their bands
     feature_bytes: int  # for each feature of a strip
     level_bytes: int  # more for each categorical one
     strip_bytes: int  # for a strip, however narrow
@@ -79,9 +80,11 @@ def cost_of(study: Study, samples: int, has_levels: bool, has_bytes: bool) -> Co
     if study.iterates:
         nanoseconds += sum(map(LikelihoodStep.nanoseconds_for_each_cell, models))
     passing = max(map(passing_floats, models)) + sum(model.predictors + 2 for model in study.grouped_models)
+    grouped = sum(model.predictors + model.layout.null_size + 3 for model in study.grouped_models)
     return Cost(
         sample_bytes=FLOAT_BYTES * (ScanStep.floats_for_each_sample(multipliers, has_bytes) + 2 * held + passing),
         held_sample_bytes=FLOAT_BYTES * held,
+        shared_sample_bytes=FLOAT_BYTES * (held + ScanStep.floats_for_each_sample(multipliers, has_bytes) + grouped),
         feature_bytes=FLOAT_BYTES * feature,
         level_bytes=FLOAT_BYTES * LevelStep.floats_for_each_feature(multipliers, samples),
         strip_bytes=FLOAT_BYTES * strip,

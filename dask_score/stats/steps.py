@@ -31,6 +31,7 @@ class Band:
     start: int
     count: int
     decode: Callable[[str], Any]
+    of_all_strips: dict[Hashable, Any] | None = None  # where they share a process, and there is room
     _for_all_passes: dict[Hashable, Any] = field(default_factory=dict)
     _for_this_pass: dict[Hashable, Any] = field(default_factory=dict)
 
@@ -38,19 +39,24 @@ class Band:
         return self.remember(("column", column), lambda: self.decode(column))
 
     def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """A value that no parameter changes. A band that is held keeps it for later passes."""
-        if key not in self._for_all_passes:
-            self._for_all_passes[key] = compute()
-        return cast(T, self._for_all_passes[key])
+        """A value that no feature or parameter changes. A band that is held keeps it for later passes."""
+        return _kept(self._for_all_passes if self.of_all_strips is None else self.of_all_strips, key, compute)
 
     def share(self, key: Hashable, compute: Callable[[], T]) -> T:
         """A value that several steps of one pass need."""
-        if key not in self._for_this_pass:
-            self._for_this_pass[key] = compute()
-        return cast(T, self._for_this_pass[key])
+        return _kept(self._for_this_pass, key, compute)
+
+    def share_with_strips(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """The same, if no feature changes it."""
+        return _kept(self._for_this_pass if self.of_all_strips is None else self.of_all_strips, key, compute)
 
     def end_pass(self) -> None:
         self._for_this_pass.clear()
+
+
+def _kept(values: dict[Hashable, Any], key: Hashable, compute: Callable[[], T]) -> T:
+    """Two threads may both compute it, and then the first one's stands."""
+    return cast(T, values[key] if key in values else values.setdefault(key, compute()))
 
 
 class Collector(ABC, Generic[S]):

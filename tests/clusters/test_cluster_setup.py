@@ -31,6 +31,7 @@ def machine(tmp_path, monkeypatch):
     monkeypatch.setattr(resources, "_machine_memory", lambda: 256 * 2**30)
     monkeypatch.setattr(resources, "_CGROUP_ROOT", tmp_path)
     monkeypatch.setattr(resources, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(resources, "_core_quotas", resources._core_quotas.__wrapped__)
 
     def set_up(settings):
         for name, value in settings.items():

@@ -56,6 +56,8 @@ class SamplePasses(Listener[Any]):
 
     def run(self, stage: str, programs: Sequence[SampleProgram[T]], coding: Coding | None) -> list[T]:
         """Without a coding, bands give columns as they are stored."""
+        if not programs:
+            return []
         works = [self._work(f"{stage}-{index}", program, coding) for index, program in enumerate(programs)]
         # A fit that is one task is not worth a part.
         checkpoints = Checkpoints() if all(work.whole for work in works) else self.checkpoints

@@ -55,7 +55,9 @@ def _array_levels(values: pa.Array) -> Levels:
     if indices.null_count:
         indices = indices.fill_null(len(keys))
         keys = np.append(keys, MISSING_KEY)
-    return Levels(indices.to_numpy(), keys)
+    # Arrow's own `to_numpy` lets go of the GIL, and then waits longer for it than the tile takes.
+    codes = np.frombuffer(indices.buffers()[1] or b"", np.int32, len(indices), 4 * indices.offset)
+    return Levels(codes, keys)
 
 
 def _plain(values: pa.Array) -> pa.Array:
@@ -96,7 +98,7 @@ def _word_keys(labels: pa.Array) -> np.ndarray:
     if len(labels) > _SMALL_DICTIONARY:
         starts = range(0, len(labels), _WORDS_AT_ONCE)
         return np.concatenate([_hashed_words(labels[start : start + _WORDS_AT_ONCE]) for start in starts])
-    words = labels.to_numpy(zero_copy_only=False).tolist()
+    words = labels.to_pylist()
     with suppress(KeyError):
         return np.array([_known_words[word] for word in words], np.uint64)
     keys = _hashed_words(labels)

@@ -117,6 +117,8 @@ def _inverses(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each block's generalised inverse, made positive; and its diagonal, with zeros as many as its rank lacks."""
     diagonal = np.einsum("kaa->ka", blocks)
     scale = np.where(np.abs(diagonal) > 1e-200, np.abs(diagonal) ** -0.5, 0.0)
+    if blocks.shape[1] == 1:
+        return np.square(scale)[:, :, None], np.where(scale > 0, diagonal, 0.0)
     values, vectors = np.linalg.eigh(blocks * scale[:, :, None] * scale[:, None, :])
     counts = np.abs(values) > 1e-11
     vectors = vectors * scale[:, :, None]

@@ -84,6 +84,7 @@ class _Totals:
 
     def __init__(self, model: Model, parameters: np.ndarray, scaling: np.ndarray, code: float, expected: bool) -> None:
         self.model, self.parameters, self.scaling, self.code, self.expected = model, parameters, scaling, code, expected
+        self.family = model.callback, int(expected)
         features, size = parameters.shape
         self.out = tuple(np.zeros((features, *tail)) for tail in ((), (size,), (size * size,), (model.predictors,)))
 
@@ -102,8 +103,7 @@ class _Totals:
     ) -> None:
         copies = np.ones(len(runs)) if copies is None else copies
         features = self.scaling[part], self.code, self.parameters[part]
-        family = self.model.callback, int(self.expected)
-        accumulate(values, runs, copies, *features, *samples, *family, *(array[part] for array in self.out))
+        accumulate(values, runs, copies, *features, *samples, *self.family, *(array[part] for array in self.out))
 
     def of_some(self, features: np.ndarray) -> _Totals:
         """New totals, for `add_sums` to take in."""
@@ -129,7 +129,7 @@ class _Totals:
 
 
 def _runs(value_starts: Any, sample_starts: Any, lengths: Any) -> np.ndarray:
-    runs = np.empty((max(np.size(value_starts), np.size(sample_starts)), 3), dtype=np.int64)
+    runs = np.empty((np.broadcast(value_starts, sample_starts).size, 3), dtype=np.int64)
     runs[:, RUN_VALUES], runs[:, RUN_SAMPLES], runs[:, RUN_LENGTH] = value_starts, sample_starts, lengths
     return runs
 

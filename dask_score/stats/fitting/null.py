@@ -10,7 +10,7 @@ import numpy as np
 from dask_score.errors import InputError, listing
 from dask_score.stats.families.base import Description
 from dask_score.stats.fitting import conditioning
-from dask_score.stats.fitting.newton import Ascent, Ending, Fit, maximise
+from dask_score.stats.fitting.newton import Ascent, Ending, Fit, Objective, maximise
 from dask_score.stats.fitting.objectives import NULL_TOLERANCE, NullLikelihood, PooledLikelihood
 from dask_score.stats.fitting.points import Point, Strip
 from dask_score.stats.fitting.risk_sets import partial_likelihoods
@@ -66,23 +66,7 @@ def fit_null(response: CodedResponse, samples: Samples, earlier: NullModel | Non
 
     start = _start(model, description, sums["offsets"].sum() / count) if earlier is None else _from(earlier, model)
     model = replace(model, parameters=start)
-    unbounded: tuple[str, ...] = ()
-    if model.has_sufficient_means:
-        objective: PooledLikelihood | NullLikelihood = PooledLikelihood(
-            model, statistics.mean[:, None], np.array([count])
-        )
-    else:
-        objective = NullLikelihood(model)
-    fit = yield from maximise(objective, Ascent.at(start[None]), NULL_TOLERANCE)
-    if model.design.width:
-        model, unbounded = yield from _settled(model, fit)
-    elif fit.ending[0] == Ending.CONVERGED:
-        model = replace(model, parameters=fit.parameters[0])
-    else:
-        raise InputError(
-            f"Response {response.name!r}: the {response.family_name} null model does not converge. "
-            "Check the response for extreme values, or choose another family."
-        )
+    model, unbounded = yield from _at_its_peak(model, statistics)
     null = NullModel(
         response,
         model.samples,
@@ -96,6 +80,24 @@ def fit_null(response: CodedResponse, samples: Samples, earlier: NullModel | Non
         unbounded=unbounded,
     )
     return (yield from (_with_risk_sets if model.family.has_risk_sets else _with_information)(null))
+
+
+def _at_its_peak(model: Model, statistics: CoMoments) -> Program[tuple[Model, tuple[str, ...]]]:
+    """The model at its fit, and the levels of covariates whose coefficients stand at a limit."""
+    if model.family.has_risk_sets and not model.design.width:  # Cox's model then has nothing to fit
+        return model, ()
+    objective: Objective = NullLikelihood(model)
+    if model.has_sufficient_means:
+        objective = PooledLikelihood(model, statistics.mean[:, None], np.array([int(statistics.count)]))
+    fit = yield from maximise(objective, Ascent.at(model.parameters[None]), NULL_TOLERANCE)
+    if model.design.width:
+        return (yield from _settled(model, fit))
+    if fit.ending[0] != Ending.CONVERGED:
+        raise InputError(
+            f"Response {model.response.name!r}: the {model.response.family_name} null model does not converge. "
+            "Check the response for extreme values, or choose another family."
+        )
+    return replace(model, parameters=fit.parameters[0]), ()
 
 
 def _start(model: Model, description: Description, mean_offset: float) -> np.ndarray:
@@ -178,7 +180,7 @@ def _check_testable(model: Model, count: int, response: Description) -> None:
 
 
 def _settled(model: Model, fit: Fit) -> Program[tuple[Model, tuple[str, ...]]]:
-    """The model at its fit, and the levels of covariates whose coefficients stand at a limit."""
+    """`_at_its_peak` with covariates, which may separate the response or be poorly conditioned."""
     fitted = replace(model, parameters=fit.parameters[0])
     shapes = model.layout.shapes
     explained = model.family.least_squares and fitted.parameters[shapes] < model.parameters[shapes] + np.log(1e-20)

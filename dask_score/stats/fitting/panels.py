@@ -13,7 +13,7 @@ from dask_score.stats.kernels.likelihood_sums import copy_into, transpose_into
 from dask_score.stats.kernels.products import new_panel
 from dask_score.stats.tiles import TileValues, dense_pieces, is_sparse, numeric
 
-_CELLS = 2**16  # as float64, they stay in a second-level cache while the tile passes through it
+_CELLS = 2**17  # as float64, they stay in cache; with fewer, threads would wait for each other between the kernels
 
 
 class Panel(NamedTuple):

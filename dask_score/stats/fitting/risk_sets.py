@@ -41,15 +41,11 @@ MOST_COX_LEVELS = 2000  # Q joins every level of a categorical feature to every 
 
 def risk_groups(times: np.ndarray, events: np.ndarray) -> np.ndarray:
     """Each sample's group; −1 where its time or status is missing."""
-    known = ~np.isnan(times) & ~np.isnan(events)
-    event_times, ties = np.unique_counts(times[known & (events == 1)])
-    # From the latest: the samples censored from an event time up to the next one, then its events, if they are tied.
-    is_tied = np.append(ties[::-1] > 1, False)
-    first_group = np.cumsum(1 + is_tied) - 1 - is_tied
-    interval = np.empty(len(times), dtype=np.int64)
-    order = np.argsort(times)  # a search for keys in their order stays in cache
-    interval[order] = len(event_times) - np.searchsorted(event_times, times[order], side="right")
-    return np.where(known, first_group[interval] + (is_tied[interval] & (events == 1)), -1)
+    earliness = np.where(np.isnan(events), np.nan, -times)
+    known = np.flatnonzero(~np.isnan(earliness))
+    groups = np.full(len(times), -1)
+    risk_sums.number_groups(earliness, events == 1, known[np.argsort(earliness[known])], groups)
+    return groups
 
 
 def _from_the_end(values: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 
 from dask_score.stats.kernels.compiled import ahead, at, kernel, prefetch, use_widest_vectors
 from dask_score.stats.kernels.moment_sums import code_to_screen, is_usable
+from dask_score.stats.kernels.vectors import add_two
 from dask_score.stats.tiles import is_by_rows
 
 _ROWS_AHEAD = 3
@@ -102,6 +103,24 @@ def add_vectors(groups: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> Non
         last = at(vectors, count - 1)
         for i in range(len(groups)):
             at(out, groups[i])[count - 1] += last[i]
+
+
+@kernel("first_out", "second_out")
+def add_vectors_twice(
+    first: np.ndarray, second: np.ndarray, vectors: np.ndarray, first_out: np.ndarray, second_out: np.ndarray
+) -> None:
+    """`add_vectors` for two groupings at the cost of one: both are margins of the sums within pairs of groups."""
+    width, last = len(second_out), len(vectors) - 1
+    for k in range(0, len(vectors), 2):
+        table = np.zeros((len(first_out), width, 2))
+        one, other, rows, columns = at(vectors, k), at(vectors, min(k + 1, last)), at(first, 0), at(second, 0)
+        for i in range(len(first)):
+            add_two(ahead(at(table, 0), 2 * (rows[i] * width + columns[i])), one[i], other[i])
+        for a in range(len(first_out)):
+            for b in range(width):
+                for own in range(min(2, len(vectors) - k)):
+                    first_out[a, k + own] += table[a, b, own]
+                    second_out[b, k + own] += table[a, b, own]
 
 
 def sum_within(groups: np.ndarray, count: int, vectors: np.ndarray) -> np.ndarray:

@@ -15,14 +15,15 @@ from dask_score.stats.kernels.compiled import ahead, at, inline, kernel, on_stac
 _COLUMNS = 2048  # in C order: the most features whose sums are open at once
 _SLAB_ROWS = 8192  # in column order: rows whose two multipliers stay in the second-level cache
 _SLOT = _COLUMNS + 8
-_ZEROS = (0.0, 0.0, 0.0, False, 0.0, (0.0,) * 6)  # Σwd, Σbd, Σwd², whether there is a gap, Σbd², Σwd³ to Σwd⁸
-_SHIFT = 11  # the slot of the workspace that follows those sums
+# Σwd, Σbd, Σwd², whether there is a gap, Σbd², Σcd, and Σwd³ to Σwd⁸
+_ZEROS = (0.0, 0.0, 0.0, False, 0.0, 0.0, (0.0,) * 6)
+_SHIFT = 12  # the slot of the workspace that follows those sums
 _WORK = (_SHIFT + 1) * _SLOT
 
 # The rows of the kernels' `sums`.
-SUM_ROWS = 5
-LINEAR = slice(0, 2)  # Σwd and Σbd
-SQUARED = slice(2, 5, 2)  # Σwd² and Σbd²
+SUM_ROWS = 6
+LINEAR = [0, 1, 5]  # Σwd, Σbd and Σcd
+SQUARED = [2, 4]  # Σwd² and Σbd²
 HAS_GAP = 3
 
 
@@ -57,6 +58,7 @@ def sum_by_rows(
     shift: np.ndarray,
     code: float | None,
     multipliers: np.ndarray,
+    third: np.ndarray | None,
     sums: np.ndarray,
     higher: np.ndarray | None,
     highest: np.ndarray | None,
@@ -64,8 +66,8 @@ def sum_by_rows(
 ) -> None:
     """The sums of d = x − shift against the first two multipliers, w (0 or 1) and b, for values in C order.
 
-    Adds Σwd, Σbd, Σwd² and a mark for gaps to `sums`. If given, `higher` gets Σwd³ and Σwd⁴, `highest` Σwd⁵ to
-    Σwd⁸, and `panel` d itself, for the other multipliers; `sums` then gets Σbd² too.
+    Adds Σwd, Σbd, Σwd² and a mark for gaps to `sums`, and given a `third` multiplier c, Σcd and Σbd² too. If given,
+    `higher` gets Σwd³ and Σwd⁴, `highest` Σwd⁵ to Σwd⁸, and `panel` d itself, for any further multipliers.
     """
     use_widest_vectors()
     rows, columns = values.shape
@@ -80,14 +82,14 @@ def sum_by_rows(
         for first in range(apart):
             if panel is not None:
                 _prefetch_rows(values, first + 1 if first + 1 < apart else 8 * apart, apart, start, width)
-            early = _four_rows(values, panel, multipliers, first, apart, start)
-            late = _four_rows(values, panel, multipliers, first + 4 * apart, apart, start)
+            early = _four_rows(values, panel, multipliers, third, first, apart, start)
+            late = _four_rows(values, panel, multipliers, third, first + 4 * apart, apart, start)
             for j in range(width):
                 own, centre = ahead(work, j), work[_SHIFT * _SLOT + j]
                 found = _add_four(_add_four(_load(own), early, j, centre, code), late, j, centre, code)
-                _store(own, found, code, higher, highest, panel)
+                _store(own, found, code, higher, highest, third)
         for j in range(width):
-            _hand_over(_load(ahead(work, j)), start + j, sums, higher, highest, panel)
+            _hand_over(_load(ahead(work, j)), start + j, sums, higher, highest, third)
 
 
 @kernel("sums", "higher", "highest", "panel")
@@ -96,6 +98,7 @@ def sum_by_columns(
     shift: np.ndarray,
     code: float | None,
     multipliers: np.ndarray,
+    third: np.ndarray | None,
     sums: np.ndarray,
     higher: np.ndarray | None,
     highest: np.ndarray | None,
@@ -111,6 +114,7 @@ def sum_by_columns(
         positions[j] = min(j, columns - 1)
     for top in range(0, rows, _SLAB_ROWS):
         w, b = _at(multipliers, 0, top), _at(multipliers, 1, top)
+        c = _at(third, 0, top)
         for first in range(0, columns, 4):
             j0, j1, j2, j3 = positions[first], positions[first + 1], positions[first + 2], positions[first + 3]
             x0, x1, x2, x3 = (
@@ -120,33 +124,35 @@ def sum_by_columns(
                 _at(transposed, j3, top),
             )
             d0, d1, d2, d3 = _at(panel, j0, top), _at(panel, j1, top), _at(panel, j2, top), _at(panel, j3, top)
-            c0, c1, c2, c3 = shift[j0], shift[j1], shift[j2], shift[j3]
+            m0, m1, m2, m3 = shift[j0], shift[j1], shift[j2], shift[j3]
             s0 = s1 = s2 = s3 = _ZEROS
             for i in range(min(_SLAB_ROWS, rows - top)):
-                weight, other = w[i], b[i]
-                s0, s1 = _add(s0, i, c0, code, x0, d0, weight, other), _add(s1, i, c1, code, x1, d1, weight, other)
-                s2, s3 = _add(s2, i, c2, code, x2, d2, weight, other), _add(s3, i, c3, code, x3, d3, weight, other)
+                own = w[i], b[i], _value(c, i)
+                s0, s1 = _add(s0, i, m0, code, x0, d0, own), _add(s1, i, m1, code, x1, d1, own)
+                s2, s3 = _add(s2, i, m2, code, x2, d2, own), _add(s3, i, m3, code, x3, d3, own)
             for j, found in ((j0, s0), (j0 + 1, s1), (j0 + 2, s2), (j0 + 3, s3)):
                 if j < columns:
-                    _hand_over(found, j, sums, higher, highest, panel)
+                    _hand_over(found, j, sums, higher, highest, third)
 
 
 @inline
-def _add(sums: Any, index: int, centre: float, code: float | None, source: Any, target: Any, w: float, b: float) -> Any:
+def _add(sums: Any, index: int, centre: float, code: float | None, source: Any, target: Any, multipliers: Any) -> Any:
     """Every sum is written here, and the compiler drops those that are not stored."""
     value = np.float64(source[index])
     usable = is_usable(value, code)
     d = value - centre if usable else 0.0
     if target is not None:
         target[index] = d
-    first, square, high = w * d, d * d, sums[5]
+    w, b, c = multipliers
+    first, square, high = w * d, d * d, sums[6]
     third, fourth = first * square, first * square * d
     powers = (
         plus(high[0], third), plus(high[1], fourth), plus(high[2], third * square),
         plus(high[3], third * third), plus(high[4], third * fourth), plus(high[5], fourth * fourth),
     )  # fmt: skip
     gap = sums[3] | (not usable)
-    return plus(sums[0], first), plus(sums[1], b * d), plus(sums[2], first * d), gap, plus(sums[4], b * square), powers
+    with_third = plus(sums[4], b * square), plus(sums[5], c * d)
+    return (plus(sums[0], first), plus(sums[1], b * d), plus(sums[2], first * d), gap, *with_third, powers)
 
 
 @inline
@@ -164,11 +170,18 @@ def _at(matrix: Any, row: int, column: int) -> Any:
 
 
 @inline
-def _row(values: Any, panel: Any, multipliers: Any, row: int, start: int) -> Any:
-    """Where a row is read and written, and its w and b. Past the end, it is the last row again with no weight."""
+def _value(vector: Any, index: int) -> float:
+    if vector is None:
+        return 0.0
+    return vector[index]
+
+
+@inline
+def _row(values: Any, panel: Any, multipliers: Any, third: Any, row: int, start: int) -> Any:
+    """Where a row is read and written, and its w, b and c. Past the end, it is the last row again with no weight."""
     real = min(row, values.shape[0] - 1)
     w, b = at(multipliers, 0)[real] * (row == real), at(multipliers, 1)[real] * (row == real)
-    return _at(values, real, start), _at(panel, real, start), w, b
+    return _at(values, real, start), _at(panel, real, start), (w, b, _value(_at(third, 0, 0), real) * (row == real))
 
 
 @inline
@@ -180,45 +193,46 @@ def _prefetch_rows(values: Any, first: int, apart: int, start: int, width: int) 
 
 
 @inline
-def _four_rows(values: Any, panel: Any, multipliers: Any, first: int, apart: int, start: int) -> Any:
+def _four_rows(values: Any, panel: Any, multipliers: Any, third: Any, first: int, apart: int, start: int) -> Any:
     return (
-        _row(values, panel, multipliers, first, start),
-        _row(values, panel, multipliers, first + apart, start),
-        _row(values, panel, multipliers, first + 2 * apart, start),
-        _row(values, panel, multipliers, first + 3 * apart, start),
+        _row(values, panel, multipliers, third, first, start),
+        _row(values, panel, multipliers, third, first + apart, start),
+        _row(values, panel, multipliers, third, first + 2 * apart, start),
+        _row(values, panel, multipliers, third, first + 3 * apart, start),
     )
 
 
 @inline
 def _load(own: Any) -> Any:
-    powers = own[5 * _SLOT], own[6 * _SLOT], own[7 * _SLOT], own[8 * _SLOT], own[9 * _SLOT], own[10 * _SLOT]
-    return own[0], own[_SLOT], own[2 * _SLOT], own[3 * _SLOT] > 0, own[4 * _SLOT], powers
+    powers = own[6 * _SLOT], own[7 * _SLOT], own[8 * _SLOT], own[9 * _SLOT], own[10 * _SLOT], own[11 * _SLOT]
+    return own[0], own[_SLOT], own[2 * _SLOT], own[3 * _SLOT] > 0, own[4 * _SLOT], own[5 * _SLOT], powers
 
 
 @inline
-def _store(own: Any, sums: Any, code: float | None, higher: Any, highest: Any, panel: Any) -> None:
+def _store(own: Any, sums: Any, code: float | None, higher: Any, highest: Any, third: Any) -> None:
     own[0], own[_SLOT], own[2 * _SLOT] = sums[:3]
     if code is not None:
         own[3 * _SLOT] = 1.0 if sums[3] else 0.0
-    if panel is not None:
-        own[4 * _SLOT] = sums[4]
+    if third is not None:
+        own[4 * _SLOT], own[5 * _SLOT] = sums[4:6]
     if higher is not None:
-        own[5 * _SLOT], own[6 * _SLOT] = sums[5][:2]
+        own[6 * _SLOT], own[7 * _SLOT] = sums[6][:2]
     if highest is not None:
-        own[7 * _SLOT], own[8 * _SLOT], own[9 * _SLOT], own[10 * _SLOT] = sums[5][2:]
+        own[8 * _SLOT], own[9 * _SLOT], own[10 * _SLOT], own[11 * _SLOT] = sums[6][2:]
 
 
 @inline
-def _hand_over(found: Any, j: int, sums: Any, higher: Any, highest: Any, panel: Any) -> None:
+def _hand_over(found: Any, j: int, sums: Any, higher: Any, highest: Any, third: Any) -> None:
     at(sums, 0)[j] += found[0]
     at(sums, 1)[j] += found[1]
     at(sums, 2)[j] += found[2]
     at(sums, 3)[j] += found[3]
-    if panel is not None:
+    if third is not None:
         at(sums, 4)[j] += found[4]
+        at(sums, 5)[j] += found[5]
     if higher is not None:
-        at(higher, 0)[j] += found[5][0]
-        at(higher, 1)[j] += found[5][1]
+        at(higher, 0)[j] += found[6][0]
+        at(higher, 1)[j] += found[6][1]
     if highest is not None:
-        for power, value in enumerate(found[5][2:]):
+        for power, value in enumerate(found[6][2:]):
             at(highest, power)[j] += value

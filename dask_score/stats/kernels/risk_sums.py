@@ -12,6 +12,21 @@ HAZARD, OWN_HAZARD, SQUARE, MEAN_SHARE, SPREAD = range(5)  # the rows that `efro
 
 
 @kernel("out")
+def number_groups(times: np.ndarray, is_event: np.ndarray, latest_first: np.ndarray, out: np.ndarray) -> None:
+    """Going back in time, a group ends with each time that has an event. Tied events get the next to themselves."""
+    group = first = 0
+    while first < len(latest_first):
+        stop, events = first, 0
+        while stop < len(latest_first) and times[latest_first[stop]] == times[latest_first[first]]:
+            events += is_event[latest_first[stop]]
+            stop += 1
+        for i in latest_first[first:stop]:
+            out[i] = group + (events > 1 and is_event[i])
+        group += min(events, 2)
+        first = stop
+
+
+@kernel("out")
 def efron_sums(risk: np.ndarray, events: np.ndarray, out: np.ndarray) -> float:
     """Sums over the d events of each group, with shares f = 0, 1/d, ... and denominators D = R − f × risk.
 

@@ -129,6 +129,19 @@ def add_scaled_line(_: Any, target: Any, factor: Any, source: Any) -> Any:
 
 
 @intrinsic
+def add_two(_: Any, target: Any, first: Any, second: Any) -> Any:
+    """target[0] += first and target[1] += second, with one load and one store."""
+
+    def generate(context: Any, builder: Any, _s: Any, arguments: Any) -> Any:
+        total = builder.bitcast(arguments[0], ir.VectorType(ir.DoubleType(), 2).as_pointer())
+        terms = builder.insert_element(_repeated(builder, arguments[1], 2), arguments[2], _index(1))
+        builder.store(builder.fadd(builder.load(total, align=8), terms), total, align=8)
+        return context.get_dummy_value()
+
+    return numba.void(target, numba.float64, numba.float64), generate
+
+
+@intrinsic
 def equal_bytes(_: Any, source: Any, value: Any) -> Any:
     """A bit for each of the WORD bytes at this pointer, from the lowest on, which is set where it is `value`."""
 

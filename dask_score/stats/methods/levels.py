@@ -108,8 +108,10 @@ def level_score(
             cross = information.cross.copy()
             cross[:, 0, layout.shapes] += sums.score(model)
             curvature = replace(curvature, cross=cross)
-    aliased = curvature.newton(least=ALIASED).pivots[0, layout.null] == 0
-    newton = curvature.newton(np.append(aliased, np.zeros(count * model.predictors, dtype=bool))[None])
+    newton = curvature.newton(least=ALIASED)
+    aliased = newton.pivots[0, layout.null] == 0
+    if aliased.any():
+        newton = curvature.newton(np.append(aliased, np.zeros(count * model.predictors, dtype=bool))[None])
     df = int(np.count_nonzero(newton.pivots[0, layout.slopes]) - aliased.sum()) + model.parameters_at_a_limit
     if df <= 0:
         return Status.COLLINEAR

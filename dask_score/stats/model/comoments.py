@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+_CACHED_CELLS = 2**15
+
 
 @dataclass(frozen=True)
 class CoMoments:
@@ -18,8 +20,11 @@ class CoMoments:
         """`variables` is variables × samples."""
         variables = variables if used.all() else variables[:, used]
         mean = variables.sum(axis=1) / max(variables.shape[1], 1)
-        centred = variables - mean[:, None]
-        return cls(variables.shape[1], mean, centred @ centred.T)
+        scatter, step = np.zeros((len(mean), len(mean))), max(_CACHED_CELLS // max(len(mean), 1), 1024)
+        for start in range(0, variables.shape[1], step):
+            centred = variables[:, start : start + step] - mean[:, None]
+            scatter += centred @ centred.T
+        return cls(variables.shape[1], mean, scatter)
 
     @classmethod
     def weighted(cls, variables: np.ndarray, weights: np.ndarray) -> CoMoments:

@@ -41,13 +41,8 @@ class GapSums:
         self.absent, self.infinite = padded[:, :count], np.zeros((width, self.multipliers.sets))
         return padded
 
-    @property
-    def singles(self) -> np.ndarray:
-        """The vectors that are summed over gaps as they are: the multipliers, and the statistics."""
-        return self._factors[: self.multipliers.gap_singles]
-
     def take_sums(self, sums: np.ndarray, values: np.ndarray, offset: int, code: float) -> None:
-        """Take in a tile of integers, given the sums of `singles` over its gaps, as features × sums."""
+        """Take in a tile of integers, given the `gap_singles` summed over its gaps, as features × sums."""
         multipliers = self.multipliers
         columns = np.flatnonzero(sums[:, : multipliers.sets].any(axis=1))
         if len(columns) and (self.refuse or len(multipliers.gap_pairs)):

@@ -18,6 +18,7 @@ from dask_score.stats.kernels.batches import pair
 from dask_score.stats.model.design import Design, Mask
 from dask_score.stats.model.model import NullModel
 from dask_score.stats.model.regressors import FactoredRegressors
+from dask_score.stats.onepass import counts
 from dask_score.stats.steps import Band
 
 _MOST_COVARIATES_OVER_GAPS = 50  # their products then take 10 kB for each feature
@@ -191,9 +192,13 @@ class Multipliers:
     def identity(self) -> Sequence[object]:
         return self.order, [model.identity for model in (*self.models, *self.by_level)]
 
+    @cached_property
+    def _key(self) -> Hashable:
+        return tuple(model.key for model in self.models), tuple(model.key for model in self.by_level), self.drops_gaps
+
     def values(self, band: Band) -> np.ndarray:
         """Multipliers × samples, and after them room for `gap_factors`, which costs no memory until it is used."""
-        return band.share(("multipliers", id(self)), lambda: self._compute(band, short=False))
+        return band.share_with_strips(("multipliers", self._key), lambda: self._compute(band, short=False))
 
     @cached_property
     def with_factors(self) -> list[FactorRows]:
@@ -211,7 +216,9 @@ class Multipliers:
 
     def short_values(self, band: Band) -> np.ndarray:
         """`values`, but of each of `with_factors` only the first rows are written: for its other covariates."""
-        return self._compute(band, short=True) if self.with_factors else self.values(band)
+        if not self.with_factors:
+            return self.values(band)
+        return band.share_with_strips(("short multipliers", self._key), lambda: self._compute(band, short=True))
 
     def _compute(self, band: Band, short: bool) -> np.ndarray:
         def covariates(model: NullModel) -> np.ndarray:
@@ -276,6 +283,14 @@ class Multipliers:
 
     def gap_factors(self, band: Band) -> np.ndarray:
         """`values`, with its room filled by the statistics, and then by the covariates that `gap_pairs` needs."""
+        return band.share_with_strips(("gap factors", self._key), lambda: self._filled(band))
+
+    def count_tables(self, band: Band) -> np.ndarray:
+        """The first `gap_singles` of those, as the sums over counts take them."""
+        singles = self.gap_factors(band)[: self.gap_singles]
+        return band.share_with_strips(("count tables", self._key), lambda: counts.tables_of(singles))
+
+    def _filled(self, band: Band) -> np.ndarray:
         values = self.values(band)
         for model in self._with_statistics:
             np.multiply(model.statistics(band), model.mask.used(band), out=values[self.rows(Kind.STATISTICS, model)])

@@ -97,12 +97,13 @@ class _BandSums:
         self.step, self.band = step, band
         self.short = layout.short_values(band)[: layout.count]
         self.factors = [FactorSums(place, band, self.short) for place in layout.with_factors]
-        # The multipliers that the product takes: all that are written, but for the first two.
+        # The kernels take the first two multipliers, and a third if it is written. The product takes the others.
         skipped = [edge for own in self.factors for edge in (own.written.stop, own.place.rows.stop)]
-        edges = [2, *skipped, layout.count]
+        self.direct = min(3, layout.count, *skipped)
+        edges = [self.direct, *skipped, layout.count]
         self.multiplied = [slice(*run) for run in zip(edges[::2], edges[1::2], strict=True) if run[0] < run[1]]
         self.total = np.zeros(layout.count)
-        for rows in (slice(2), *self.multiplied):
+        for rows in (slice(self.direct), *self.multiplied):
             self.total[rows] = self.short[rows].sum(axis=1)
         for factor in self.factors:
             self.total[factor.place.rows] = factor.totals()
@@ -114,10 +115,6 @@ class _BandSums:
     @cached_property
     def multipliers(self) -> np.ndarray:
         return self.step.multipliers.values(self.band)[: self.step.multipliers.count]
-
-    @cached_property
-    def _tables(self) -> np.ndarray:
-        return counts.tables_of(self.gaps.singles)
 
     def moments(self) -> Moments:
         sums = (self.linear, self.squared, self.higher, self.gaps.absent.T, self.gaps.infinite.T)
@@ -141,7 +138,7 @@ class _BandSums:
         for start in range(0, values.shape[1], counts.FEATURES_AT_ONCE):
             piece = values[:, start : start + counts.FEATURES_AT_ONCE]
             own = slice(part.start + start, part.start + start + piece.shape[1])
-            if (found := counts.CountSums.of(piece, code, self._tables)) is None:
+            if (found := counts.CountSums.of(piece, code, self.step.multipliers.count_tables(self.band))) is None:
                 self._add_dense(piece, own, code)
                 continue
             self.centre[:, own] = found.shift
@@ -158,8 +155,8 @@ class _BandSums:
         self.centre[1:, part] = shift
 
         sums, by_rows = np.zeros((SUM_ROWS, values.shape[1])), is_by_rows(values)
-        # The kernels sum against the first two multipliers. For any others they also leave each piece in a panel.
-        multiplies = bool(self.multiplied) or len(self.squared) > 1
+        # For the multipliers that they do not take, the kernels leave each piece in a panel.
+        multiplies = bool(self.multiplied) or len(self.squared) > 2
         height, width = _panel_shape(values.shape, by_rows) if multiplies else values.shape
         panel = new_panel(height, width) if multiplies else None
         transposed = new_panel(width, height) if multiplies and not by_rows else None
@@ -167,7 +164,8 @@ class _BandSums:
             piece, multipliers = values[rows, columns], self.short[:, rows]
             own = slice(part.start + columns.start, part.start + columns.stop)
             powers = [block if len(block) else None for block in (self.higher[:2, 0, own], self.higher[2:, 0, own])]
-            rest = (shift[columns], screen, multipliers, sums[:, columns], *powers)
+            third = multipliers[2:3] if self.direct > 2 else None
+            rest = (shift[columns], screen, multipliers, third, sums[:, columns], *powers)
             if by_rows:
                 moment_sums.sum_by_rows(piece, *rest, panel)
             else:
@@ -176,8 +174,8 @@ class _BandSums:
                 transpose_panel(transposed, *piece.shape, panel)
             if panel is not None:
                 self._multiply(multipliers, panel[: len(piece)], own)
-        self.linear[:2, part] = sums[LINEAR]
-        self.squared[:2, part] = sums[SQUARED][: len(self.squared)]
+        self.linear[: self.direct, part] = sums[LINEAR[: self.direct]]
+        self.squared[:2, part] = sums[SQUARED[: len(self.squared)]]
         for factor in self.factors:
             factor.complete(self.linear[:, part], values, shift, code)
         if sums[HAS_GAP].any():

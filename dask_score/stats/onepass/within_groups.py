@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -92,6 +93,29 @@ class GroupStep(Step[GroupSums]):
         return model.samples.group_codes * (5 * model.layout.null_size + 12)
 
 
+class _GroupedBand(NamedTuple):
+    """What the samples of a band add to the `GroupSums` of the same names."""
+
+    rows: np.ndarray  # those that are used
+    grouping: group_sums.Grouping
+    multipliers: np.ndarray
+    null: np.ndarray
+    counted: np.ndarray
+
+    @classmethod
+    def of(cls, model: NullModel, band: Band) -> _GroupedBand:
+        used = model.samples.used(band)
+        if model.family.has_risk_sets:
+            multipliers = np.where(used, np.exp(model.linear_predictor(band)), 0.0)[None]
+            null = np.vstack([multipliers, model.design.matrix(band) * multipliers])
+            counted = model.samples.events(band)
+        else:
+            found = model.derivatives(band, expected=False)
+            multipliers, null, counted = found.residuals.copy(), found.null_scores(), used.astype(float)
+        grouping = group_sums.Grouping(model.samples.groups(band), model.samples.group_codes)
+        return cls(np.flatnonzero(used), grouping, multipliers, null, np.ascontiguousarray(counted[None]))
+
+
 class _GroupCollector(Collector[GroupSums]):
     def __init__(self, step: GroupStep) -> None:
         model, width = step.model, len(step.numbers)
@@ -102,18 +126,11 @@ class _GroupCollector(Collector[GroupSums]):
 
     def begin(self, band: Band) -> None:
         model = self.step.model
-        used = model.samples.used(band)
-        if model.family.has_risk_sets:
-            self.multipliers = np.where(used, np.exp(model.linear_predictor(band)), 0.0)[None]
-            null = np.vstack([self.multipliers, model.design.matrix(band) * self.multipliers])
-            counted = model.samples.events(band)
-        else:
-            found = model.derivatives(band, expected=False)
-            self.multipliers, null, counted = found.residuals, found.null_scores(), used.astype(float)
-        self.groups, self.rows = model.samples.groups(band), np.flatnonzero(used)
-        self.grouping = group_sums.Grouping(self.groups, self.count)
-        group_sums.add_vectors(self.groups, null, self.null)
-        group_sums.add_vectors(self.groups, np.ascontiguousarray(counted[None]), self.counts)
+        own = band.share_with_strips(("grouped", model.key), lambda: _GroupedBand.of(model, band))
+        self.multipliers, self.rows, self.grouping = own.multipliers, own.rows, own.grouping
+        self.groups = own.grouping.groups
+        group_sums.add_vectors(self.groups, own.null, self.null)
+        group_sums.add_vectors(self.groups, own.counted, self.counts)
 
     def add(self, values: TileValues, offset: int) -> None:
         if isinstance(values, Levels) or not len(self.rows):

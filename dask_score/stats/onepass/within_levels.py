@@ -4,47 +4,62 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dask_score.levels import Levels
-from dask_score.stats.kernels.group_sums import sum_within
+from dask_score.stats.kernels.group_sums import add_vectors_twice, sum_within
 from dask_score.stats.onepass.multipliers import Multipliers
 from dask_score.stats.steps import Band, Collector, Step
 from dask_score.stats.tiles import TileValues
 
 MOST_FEATURE_LEVELS = 10_000
+_MOST_PAIRED_LEVELS = 48  # two such features are summed at once, since their pairs of levels stay in cache
 
 
-@dataclass(frozen=True)
-class LevelSums:
+class LevelSums(NamedTuple):
     """Of one feature. Once it has too many levels, they are no longer kept."""
 
     keys: np.ndarray  # (levels,), ascending
     sums: np.ndarray  # (levels, multipliers)
-    too_many: bool = False
-
-    @classmethod
-    def of(cls, pieces: Sequence[tuple[np.ndarray, np.ndarray]]) -> LevelSums:
-        """From keys, which may repeat, and their sums."""
-        keys, level_of = np.unique(np.concatenate([keys for keys, _ in pieces]), return_inverse=True)
-        sums = np.concatenate([sums for _, sums in pieces])
-        if len(keys) > MOST_FEATURE_LEVELS:
-            return cls(keys[:0].copy(), sums[:0].copy(), too_many=True)
-        return cls(keys, sum_within(level_of, len(keys), sums.T))
-
-    def merge(self, later: LevelSums) -> LevelSums:
-        if self.too_many or later.too_many:
-            return self if self.too_many else later
-        return LevelSums.of([(self.keys, self.sums), (later.keys, later.sums)])
+    too_many: bool
 
 
 @dataclass(frozen=True)
 class StripLevelSums:
-    features: tuple[LevelSums, ...]  # the strip's categorical ones, in order
+    """A row for each level of each categorical feature of a strip, in the order of the features and their keys."""
+
+    feature: np.ndarray  # its number among the categorical ones
+    keys: np.ndarray
+    sums: np.ndarray  # × multipliers
+    too_many: np.ndarray  # for each feature; it then has no rows
+
+    @classmethod
+    def of(cls, feature: np.ndarray, keys: np.ndarray, sums: np.ndarray, too_many: np.ndarray) -> StripLevelSums:
+        """From rows in any order, which may repeat."""
+        order = np.lexsort([keys, feature])
+        feature, keys = feature[order], keys[order]
+        is_first = np.ones(len(order), dtype=bool)
+        is_first[1:] = (feature[1:] != feature[:-1]) | (keys[1:] != keys[:-1])
+        feature, keys = feature[is_first], keys[is_first]
+        sums = sum_within(np.cumsum(is_first) - 1, len(keys), sums[order].T)
+        too_many = too_many | (np.bincount(feature, minlength=len(too_many)) > MOST_FEATURE_LEVELS)
+        kept = ~too_many[feature]
+        return cls(feature[kept], keys[kept], sums[kept], too_many)
 
     def merge(self, later: StripLevelSums) -> StripLevelSums:
-        return StripLevelSums(tuple(a.merge(b) for a, b in zip(self.features, later.features, strict=True)))
+        return StripLevelSums.of(
+            np.concatenate([self.feature, later.feature]),
+            np.concatenate([self.keys, later.keys]),
+            np.concatenate([self.sums, later.sums]),
+            self.too_many | later.too_many,
+        )
+
+    @property
+    def features(self) -> list[LevelSums]:
+        edges = np.searchsorted(self.feature, np.arange(1, len(self.too_many)))
+        return list(map(LevelSums, np.split(self.keys, edges), np.split(self.sums, edges), self.too_many.tolist()))
 
 
 @dataclass(frozen=True)
@@ -60,7 +75,7 @@ class LevelStep(Step[StripLevelSums]):
 
     @property
     def identity(self) -> Sequence[object]:
-        return "within levels", self.multipliers.identity
+        return "by feature and level", self.multipliers.identity
 
     @property
     def order(self) -> Sequence[str]:
@@ -71,42 +86,72 @@ class LevelStep(Step[StripLevelSums]):
 
     @staticmethod
     def floats_for_each_feature(multipliers: Multipliers, samples: int) -> int:
-        """The keys and sums, and as many again that wait to be merged into them."""
-        return 2 * min(MOST_FEATURE_LEVELS, samples) * (multipliers.count + 1)
+        """The keys and sums, and as many again that wait to be merged into them, with a copy while they are."""
+        return 3 * min(MOST_FEATURE_LEVELS, samples) * (multipliers.count + 2)
 
 
 class _LevelCollector(Collector[StripLevelSums]):
     def __init__(self, step: LevelStep) -> None:
-        self.step = step
-        nothing = np.zeros(0, dtype=np.uint64), np.zeros((0, step.multipliers.count))
-        self.pieces = {column: [nothing] for column in np.flatnonzero(step.categorical).tolist()}
-        self.overflowed: dict[int, LevelSums] = {}
+        self.step, self.masks = step, len(step.multipliers.masks)
+        self.number_of = np.cumsum(step.categorical) - 1  # for each column of the strip
+        too_many = np.zeros(np.count_nonzero(step.categorical), dtype=bool)
+        no_rows = np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.uint64), np.zeros((0, step.multipliers.count))
+        self.merged = StripLevelSums(*no_rows, too_many)
+        self.waiting: list[tuple[int, np.ndarray, np.ndarray]] = []  # a tile's feature, keys and sums
+        self.waiting_rows = 0
+        self.unpaired: tuple[int, Levels] | None = None
 
     def begin(self, band: Band) -> None:
+        self._end_band()
         self.multipliers = self.step.multipliers.values(band)[: self.step.multipliers.count]
 
+    def _end_band(self) -> None:
+        if self.unpaired is not None:
+            self._add_alone(*self.unpaired)
+        self.unpaired = None
+
     def add(self, values: TileValues, offset: int) -> None:
-        if not isinstance(values, Levels) or offset in self.overflowed:
+        if not isinstance(values, Levels) or self.merged.too_many[feature := int(self.number_of[offset])]:
             return
-        keys, codes, masks = values.keys, values.codes, len(self.step.multipliers.masks)
+        if len(values.keys) > _MOST_PAIRED_LEVELS or values.codes.dtype != np.int32:
+            self._add_alone(feature, values)
+        elif self.unpaired is None:
+            self.unpaired = feature, values
+        else:
+            (earlier_feature, earlier), self.unpaired = self.unpaired, None
+            earlier_sums, sums = (np.zeros((len(own.keys), len(self.multipliers))) for own in (earlier, values))
+            add_vectors_twice(earlier.codes, values.codes, self.multipliers, earlier_sums, sums)
+            self._keep(earlier_feature, earlier.keys, earlier_sums)
+            self._keep(feature, values.keys, sums)
+
+    def _add_alone(self, feature: int, values: Levels) -> None:
+        keys, codes = values.keys, values.codes
         if len(keys) > MOST_FEATURE_LEVELS:  # first see which of them count, so that an ID's sums are never made
-            counted = sum_within(codes, len(keys), self.multipliers[:masks]).any(axis=1)
+            counted = sum_within(codes, len(keys), self.multipliers[: self.masks]).any(axis=1)
             keys, codes = keys[counted], np.maximum(np.cumsum(counted) - 1, 0)[codes]
-            if not len(keys):
+            self.merged.too_many[feature] = len(np.unique(keys)) > MOST_FEATURE_LEVELS
+            if not len(keys) or self.merged.too_many[feature]:
                 return
-            if (alone := LevelSums.of([(keys, np.zeros((len(keys), 0)))])).too_many:
-                self.overflowed[offset], self.pieces[offset] = alone, []
-                return
-        sums = sum_within(codes, len(keys), self.multipliers)
-        counted = sums[:, :masks].any(axis=1)
-        pieces = self.pieces[offset]
-        pieces.append((keys[counted], sums[counted]))
-        if len(pieces) > 64 or sum(len(keys) for keys, _ in pieces) > MOST_FEATURE_LEVELS:
-            whole = LevelSums.of(pieces)
-            pieces[:] = [(whole.keys, whole.sums)]
-            if whole.too_many:
-                self.overflowed[offset] = whole
+        self._keep(feature, keys, sum_within(codes, len(keys), self.multipliers))
+
+    def _keep(self, feature: int, keys: np.ndarray, sums: np.ndarray) -> None:
+        self.waiting.append((feature, keys, sums))
+        self.waiting_rows += len(keys)
+        if self.waiting_rows > max(len(self.merged.keys), MOST_FEATURE_LEVELS):
+            self._merge_waiting()
+
+    def _merge_waiting(self) -> None:
+        merged = self.merged
+        features = [feature for feature, _, _ in self.waiting]
+        feature = np.repeat(np.array(features, dtype=np.int64), [len(keys) for _, keys, _ in self.waiting])
+        keys = np.concatenate([merged.keys, *(keys for _, keys, _ in self.waiting)])
+        sums = np.concatenate([merged.sums, *(sums for _, _, sums in self.waiting)])
+        counted = sums[:, : self.masks].any(axis=1)
+        feature = np.concatenate([merged.feature, feature])
+        self.merged = StripLevelSums.of(feature[counted], keys[counted], sums[counted], merged.too_many)
+        self.waiting, self.waiting_rows = [], 0
 
     def summary(self) -> StripLevelSums:
-        found = (self.overflowed.get(column) or LevelSums.of(pieces) for column, pieces in self.pieces.items())
-        return StripLevelSums(tuple(found))
+        self._end_band()
+        self._merge_waiting()
+        return self.merged
