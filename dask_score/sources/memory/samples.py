@@ -20,6 +20,7 @@ from dask_score.sources.runs import covering_parts
 from dask_score.sources.samples.held import TableSamples
 from dask_score.sources.text import as_text, is_uuid, value_type
 
+_CACHED_CELLS = 2**15
 _EAGER_ROWS = 2**22  # a lazy column up to this long is computed once, rather than once for each pass
 
 
@@ -42,7 +43,17 @@ def columns_of(given: Any, role: str, prefix: str) -> dict[str, Any]:
         raise InputError(f"{role} must be one column of values or several, but has shape {data.shape}.")
     if data.shape[1] == 1:
         return {prefix: data[:, 0]}
+    if type(data) is np.ndarray and not data.flags.f_contiguous:
+        data = _in_column_order(data)
     return {f"{prefix}{column}": data[:, column] for column in range(data.shape[1])}
+
+
+def _in_column_order(matrix: np.ndarray) -> np.ndarray:
+    """A few rows at a time, since a copy of each whole column would read all of the matrix."""
+    copy, step = np.empty(matrix.shape, matrix.dtype, order="F"), _CACHED_CELLS // matrix.shape[1] + 8
+    for top in range(0, len(matrix), step):
+        copy[top : top + step] = matrix[top : top + step]
+    return copy
 
 
 def _named_columns(data: Any, role: str, prefix: str) -> dict[str, Any]:

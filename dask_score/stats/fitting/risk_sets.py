@@ -41,10 +41,11 @@ MOST_COX_LEVELS = 2000  # Q joins every level of a categorical feature to every 
 
 def risk_groups(times: np.ndarray, events: np.ndarray) -> np.ndarray:
     """Each sample's group; −1 where its time or status is missing."""
-    earliness = np.where(np.isnan(events), np.nan, -times)
-    known = np.flatnonzero(~np.isnan(earliness))
-    groups = np.full(len(times), -1)
-    risk_sums.number_groups(earliness, events == 1, known[np.argsort(earliness[known])], groups)
+    known = np.flatnonzero(~np.isnan(times + events))
+    latest_first = known[np.argsort(times[known])[::-1]]
+    in_order, groups = np.empty(len(known), dtype=np.int32), np.full(len(times), -1, dtype=np.int32)
+    risk_sums.number_groups(times[latest_first], (events == 1)[latest_first], in_order)
+    groups[latest_first] = in_order
     return groups
 
 
@@ -71,11 +72,11 @@ class RiskSets:
         at_risk = square * (np.cumsum(sums, axis=0) - share * sums)
         return _from_the_end(at_risk) - share * at_risk + spread * sums
 
-    def squares(self, sums: np.ndarray) -> np.ndarray:
-        """Q(v, v) for each regressor."""
-        out = np.zeros(sums.shape[1])
-        risk_sums.add_squared_means(sums, self._efron, out)
-        return out
+    def squares_and_cross(self, sums: np.ndarray, applied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Q(v, v) for each regressor v of the sums, and Q(v, u) with those u that are `applied`, as v × u."""
+        squares, cross = np.zeros(sums.shape[1]), np.zeros((applied.shape[1], sums.shape[1]))
+        risk_sums.add_mean_products(sums, self._efron, np.ascontiguousarray(applied), squares, cross)
+        return squares, cross.T
 
     def products(self, sums: Matrix) -> np.ndarray:
         """Q for all pairs of regressors. Sparse sums are made dense a few columns at a time."""
@@ -91,9 +92,10 @@ def less_risk_set_means(information: Products, found: GroupSums, features: Stand
     sets = RiskSets(found.null[:, 0], found.counts)
     applied, (sums,) = sets.applied(found.null), features.sums
     of_one = found.null[:, 0] @ applied  # Q(1, z)
-    uncentred = (sums.T @ applied) * features.factor[:, None]
+    raw_squares, raw_cross = sets.squares_and_cross(sums, applied)
+    uncentred = raw_cross * features.factor[:, None]
     with_null = uncentred - features.centre[:, None] * of_one
-    squares = sets.squares(sums) * features.factor**2 - features.centre * (uncentred[:, 0] + with_null[:, 0])
+    squares = raw_squares * features.factor**2 - features.centre * (uncentred[:, 0] + with_null[:, 0])
     cross = information.cross - with_null[:, None, :]
     cross[:, :, 0] = 0.0
     return Products(information.own - squares[:, None, None], cross)

@@ -129,6 +129,12 @@ def ahead(_: Any, pointer: Any, count: Any) -> Any:
 
 
 @intrinsic
+def item_bytes(_: Any, array: Any) -> Any:
+    """`array.itemsize`, as a constant."""
+    return numba.intp(array), lambda _c, _b, _s, _a: cgutils.intp_t(array.dtype.bitwidth // 8)
+
+
+@intrinsic
 def on_stack(_: Any, count: Any) -> Any:
     """A pointer to a constant number of floats, aligned, and known to the compiler not to overlap any array."""
 

@@ -15,7 +15,8 @@ from dask_score.stats.kernels.moment_sums import code_to_screen, is_usable
 from dask_score.stats.kernels.vectors import add_two
 from dask_score.stats.tiles import is_by_rows
 
-_ROWS_AHEAD = 3
+_BYTES_AHEAD = 2**13  # of the tile, which are fetched while earlier ones are summed
+_SPAN = 128  # of a row, between those fetches: a whole row's would hold the sums up
 _CACHED_SUMS = 2**20  # so many stay in cache, whatever the order of the samples
 _COLUMNS = 8  # of a tile in column order: one cache line of each group's sums
 
@@ -47,20 +48,26 @@ def add_by_rows(
 ) -> None:
     """For values in C order. Taking the samples in `order` keeps a group's sums in cache."""
     use_widest_vectors()
-    centre = at(shift, 0)
+    width, line = values.shape[1], 64 // values.itemsize
+    rows_ahead = _BYTES_AHEAD // (width * values.itemsize) + 1
     for place, i in enumerate(order):
-        factor, later = multiplier[i], at(values, order[min(place + _ROWS_AHEAD, len(order) - 1)])
-        for j in range(0, values.shape[1], 64 // values.itemsize):
-            prefetch(ahead(later, j))
-        if factor == 0.0:
-            continue
-        source, target = at(values, i), at(out, groups[i])
-        whole = True
-        for j in range(values.shape[1]):
-            value = np.float64(source[j])
-            usable = is_usable(value, code)
-            target[j] += factor * (value - centre[j] if usable else 0.0)
-            whole &= usable
+        later, last = order[min(place + rows_ahead, len(order) - 1)], order[min(place + 2 * rows_ahead, len(order) - 1)]
+        prefetch(at(multiplier, last))
+        prefetch(at(groups, last))
+        if place + rows_ahead < len(order) and groups[later] != groups[order[place + rows_ahead - 1]]:
+            for j in range(0, width, 8):
+                prefetch(ahead(at(out, groups[later]), j))
+        factor, whole = multiplier[i], True
+        for start in range(0, width, _SPAN):
+            count = min(_SPAN, width - start)
+            for j in range(start, start + count + line - 1, line):
+                prefetch(ahead(at(values, later), j))
+            source, target, centre = ahead(at(values, i), start), ahead(at(out, groups[i]), start), at(shift, start)
+            for j in range(count if factor != 0.0 else 0):
+                value = np.float64(source[j])
+                usable = is_usable(value, code)
+                target[j] += factor * (value - centre[j] if usable else 0.0)
+                whole &= usable
         if not whole:
             for j in range(values.shape[1]):
                 if not is_usable(np.float64(source[j]), code):
@@ -148,7 +155,8 @@ class Grouping:
         """Add a `numeric` tile to `out`, which is groups × features. Returns which features have gaps."""
         has_gap, screen = np.zeros(len(shift), dtype=bool), code_to_screen(values.dtype, code)
         if is_by_rows(values):
-            order = self._order if out.size > _CACHED_SUMS else np.arange(len(values))
+            is_worth_ordering = out.size > _CACHED_SUMS and len(values) >= 2 * self.count
+            order = self._order if is_worth_ordering else np.arange(len(values))
             add_by_rows(values, shift, screen, self.groups, multiplier, order, out, has_gap)
         else:
             add_by_columns(values.T, shift, screen, self.groups, multiplier, out, has_gap)

@@ -10,11 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from dask_score.stats.kernels.compiled import ahead, at, inline, kernel, on_stack, plus, prefetch, use_widest_vectors
+from dask_score.stats.kernels.compiled import (
+    ahead,
+    at,
+    inline,
+    item_bytes,
+    kernel,
+    on_stack,
+    plus,
+    prefetch,
+    use_widest_vectors,
+)
 
 _COLUMNS = 2048  # in C order: the most features whose sums are open at once
 _SLAB_ROWS = 8192  # in column order: rows whose two multipliers stay in the second-level cache
 _SLOT = _COLUMNS + 8
+_STEP = 256  # bytes of each row, after which as many of the next rows are fetched: more would hold the sums up
+_KEPT = 8 * _STEP
 # Σwd, Σbd, Σwd², whether there is a gap, Σbd², Σcd, and Σwd³ to Σwd⁸
 _ZEROS = (0.0, 0.0, 0.0, False, 0.0, 0.0, (0.0,) * 6)
 _SHIFT = 12  # the slot of the workspace that follows those sums
@@ -73,21 +85,31 @@ def sum_by_rows(
     rows, columns = values.shape
     # Eight rows share each load and store of the sums. They lie far apart, which makes eight long sequential reads.
     apart, work = (rows + 7) // 8, on_stack(_WORK)
+    kept = on_stack(_KEPT)  # d on its way to the panel, which the compiler cannot tell apart from the values
     span = min(_COLUMNS, 4096 // values.itemsize)  # about a page of each row
+    step = _STEP // item_bytes(values)
     for start in range(0, columns, span):
         width = min(span, columns - start)
         for j in range(width):
             work[_SHIFT * _SLOT + j] = shift[start + j]
             _store(ahead(work, j), _ZEROS, 0.0, 0.0, 0.0, 0.0)
         for first in range(apart):
-            if panel is not None:
-                _prefetch_rows(values, first + 1 if first + 1 < apart else 8 * apart, apart, start, width)
-            early = _four_rows(values, panel, multipliers, third, first, apart, start)
-            late = _four_rows(values, panel, multipliers, third, first + 4 * apart, apart, start)
-            for j in range(width):
-                own, centre = ahead(work, j), work[_SHIFT * _SLOT + j]
-                found = _add_four(_add_four(_load(own), early, j, centre, code), late, j, centre, code)
-                _store(own, found, code, higher, highest, third)
+            early = _four_rows(values, multipliers, third, first, apart, start)
+            late = _four_rows(values, multipliers, third, first + 4 * apart, apart, start)
+            for left in range(0, width, step):
+                count = min(step, width - left)
+                _prefetch_rows(values, first + 1 if first + 1 < apart else 8 * apart, apart, start + left, count)
+                for k in range(count):
+                    j = left + k
+                    own, centre = ahead(work, j), work[_SHIFT * _SLOT + j]
+                    found = _add_four(_load(own), early, j, centre, code, ahead(kept, -left))
+                    found = _add_four(found, late, j, centre, code, ahead(kept, 4 * _STEP - left))
+                    _store(own, found, code, higher, highest, third)
+                if panel is not None:
+                    for row in range((rows - first + apart - 1) // apart):
+                        source, target = ahead(kept, row * _STEP), _at(panel, first + row * apart, start + left)
+                        for k in range(count):
+                            target[k] = source[k]
         for j in range(width):
             _hand_over(_load(ahead(work, j)), start + j, sums, higher, highest, third)
 
@@ -128,15 +150,17 @@ def sum_by_columns(
             s0 = s1 = s2 = s3 = _ZEROS
             for i in range(min(_SLAB_ROWS, rows - top)):
                 own = w[i], b[i], _value(c, i)
-                s0, s1 = _add(s0, i, m0, code, x0, d0, own), _add(s1, i, m1, code, x1, d1, own)
-                s2, s3 = _add(s2, i, m2, code, x2, d2, own), _add(s3, i, m3, code, x3, d3, own)
+                s0 = _add(s0, i, m0, code, x0, own, d0)
+                s1 = _add(s1, i, m1, code, x1, own, d1)
+                s2 = _add(s2, i, m2, code, x2, own, d2)
+                s3 = _add(s3, i, m3, code, x3, own, d3)
             for j, found in ((j0, s0), (j0 + 1, s1), (j0 + 2, s2), (j0 + 3, s3)):
                 if j < columns:
                     _hand_over(found, j, sums, higher, highest, third)
 
 
 @inline
-def _add(sums: Any, index: int, centre: float, code: float | None, source: Any, target: Any, multipliers: Any) -> Any:
+def _add(sums: Any, index: int, centre: float, code: float | None, source: Any, multipliers: Any, target: Any) -> Any:
     """Every sum is written here, and the compiler drops those that are not stored."""
     value = np.float64(source[index])
     usable = is_usable(value, code)
@@ -156,10 +180,12 @@ def _add(sums: Any, index: int, centre: float, code: float | None, source: Any, 
 
 
 @inline
-def _add_four(sums: Any, rows: Any, j: int, centre: float, code: float | None) -> Any:
+def _add_four(sums: Any, rows: Any, j: int, centre: float, code: float | None, kept: Any) -> Any:
     """Written out, since a loop over a tuple would not vectorise."""
-    sums = _add(_add(sums, j, centre, code, *rows[0]), j, centre, code, *rows[1])
-    return _add(_add(sums, j, centre, code, *rows[2]), j, centre, code, *rows[3])
+    sums = _add(sums, j, centre, code, rows[0][0], rows[0][1], kept)
+    sums = _add(sums, j, centre, code, rows[1][0], rows[1][1], ahead(kept, _STEP))
+    sums = _add(sums, j, centre, code, rows[2][0], rows[2][1], ahead(kept, 2 * _STEP))
+    return _add(sums, j, centre, code, rows[3][0], rows[3][1], ahead(kept, 3 * _STEP))
 
 
 @inline
@@ -177,28 +203,27 @@ def _value(vector: Any, index: int) -> float:
 
 
 @inline
-def _row(values: Any, panel: Any, multipliers: Any, third: Any, row: int, start: int) -> Any:
-    """Where a row is read and written, and its w, b and c. Past the end, it is the last row again with no weight."""
+def _row(values: Any, multipliers: Any, third: Any, row: int, start: int) -> Any:
+    """Where a row is read, and its w, b and c. Past the end, it is the last row again with no weight."""
     real = min(row, values.shape[0] - 1)
     w, b = at(multipliers, 0)[real] * (row == real), at(multipliers, 1)[real] * (row == real)
-    return _at(values, real, start), _at(panel, real, start), (w, b, _value(_at(third, 0, 0), real) * (row == real))
+    return _at(values, real, start), (w, b, _value(_at(third, 0, 0), real) * (row == real))
 
 
 @inline
 def _prefetch_rows(values: Any, first: int, apart: int, start: int, width: int) -> None:
-    """A panel's piece is too short for the processor to see the eight reads coming."""
-    for j in range(start, start + width, 64 // values.itemsize):
+    for j in range(start, start + width, 64 // item_bytes(values)):
         for row in range(8):
             prefetch(ahead(at(values, first + row * apart), j))
 
 
 @inline
-def _four_rows(values: Any, panel: Any, multipliers: Any, third: Any, first: int, apart: int, start: int) -> Any:
+def _four_rows(values: Any, multipliers: Any, third: Any, first: int, apart: int, start: int) -> Any:
     return (
-        _row(values, panel, multipliers, third, first, start),
-        _row(values, panel, multipliers, third, first + apart, start),
-        _row(values, panel, multipliers, third, first + 2 * apart, start),
-        _row(values, panel, multipliers, third, first + 3 * apart, start),
+        _row(values, multipliers, third, first, start),
+        _row(values, multipliers, third, first + apart, start),
+        _row(values, multipliers, third, first + 2 * apart, start),
+        _row(values, multipliers, third, first + 3 * apart, start),
     )
 
 

@@ -7,23 +7,21 @@ import math
 import numpy as np
 
 from dask_score.stats.kernels.compiled import at, kernel, use_widest_vectors
+from dask_score.stats.kernels.workspace import add_scaled
 
 HAZARD, OWN_HAZARD, SQUARE, MEAN_SHARE, SPREAD = range(5)  # the rows that `efron_sums` fills
 
 
 @kernel("out")
-def number_groups(times: np.ndarray, is_event: np.ndarray, latest_first: np.ndarray, out: np.ndarray) -> None:
+def number_groups(times: np.ndarray, is_event: np.ndarray, out: np.ndarray) -> None:
     """Going back in time, a group ends with each time that has an event. Tied events get the next to themselves."""
-    group = first = 0
-    while first < len(latest_first):
-        stop, events = first, 0
-        while stop < len(latest_first) and times[latest_first[stop]] == times[latest_first[first]]:
-            events += is_event[latest_first[stop]]
-            stop += 1
-        for i in latest_first[first:stop]:
-            out[i] = group + (events > 1 and is_event[i])
-        group += min(events, 2)
-        first = stop
+    group = first = events = 0
+    for last in range(len(times)):
+        events += is_event[last]
+        if last + 1 == len(times) or times[last + 1] != times[last]:
+            for i in range(first, last + 1):
+                out[i] = group + ((events > 1) & is_event[i])
+            group, first, events = group + min(events, 2), last + 1, 0
 
 
 @kernel("out")
@@ -53,12 +51,17 @@ def efron_sums(risk: np.ndarray, events: np.ndarray, out: np.ndarray) -> float:
     return log_sum
 
 
-@kernel("out")
-def add_squared_means(sums: np.ndarray, efron: np.ndarray, out: np.ndarray) -> None:
-    """For each column of the sums (groups × columns): the sum over events of its squared mean in the risk set."""
+@kernel("squares", "products")
+def add_mean_products(
+    sums: np.ndarray, efron: np.ndarray, applied: np.ndarray, squares: np.ndarray, products: np.ndarray
+) -> None:
+    """For each column of the sums (groups × columns): the sum over events of its squared mean in the risk set.
+
+    In the same sweep, products += applied′ sums.
+    """
     use_widest_vectors()
     buffer = np.zeros(sums.shape[1])
-    running, total = at(buffer, 0), at(out, 0)
+    running, total = at(buffer, 0), at(squares, 0)
     for g in range(sums.shape[0]):
         own = at(sums, g)
         square, share, spread = efron[SQUARE, g], efron[MEAN_SHARE, g], efron[SPREAD, g]
@@ -66,4 +69,6 @@ def add_squared_means(sums: np.ndarray, efron: np.ndarray, out: np.ndarray) -> N
             running[j] += own[j]
             at_risk = running[j] - share * own[j]
             total[j] += square * at_risk * at_risk + spread * own[j] * own[j]
+        for k in range(len(products)):
+            add_scaled(at(products, k), applied[g, k], own, sums.shape[1])
     buffer[0] = 0.0
