@@ -308,6 +308,14 @@ def gather(function: Callable[[Item], T], items: Iterable[Item]) -> list[T]:
         return list(pool.map(function, items))
 
 
+def in_background(function: Callable[[], T]) -> Callable[[], T]:
+    """Start the function, which mostly waits for remote storage. What is returned waits for its result."""
+    pool = ThreadPoolExecutor(1, "dask-score-background")
+    started = pool.submit(function)
+    pool.shutdown(wait=False)
+    return started.result
+
+
 def _rename_unless_taken(source: str, target: str) -> None:
     try:
         os.link(source, target)

@@ -119,7 +119,8 @@ class Block:
                     break
                 expected = rows.stop
                 decode = partial(self.decode, cursor.take(rows.start, len(rows)))
-                yield Band(rows.start, len(rows), decode, self.shared and self.shared.of_band(rows)), tiles
+                of_all_strips = None if self.shared is None else self.shared.of_band(rows)
+                yield Band(rows.start, len(rows), decode, of_all_strips), tiles
             if expected != span.rows.stop:
                 raise RuntimeError(
                     f"The reader of rows {span.rows.start} to {span.rows.stop} lost its place at row {expected}."

@@ -41,14 +41,14 @@ from dask_score.stats.model.samples import Samples
 from dask_score.stats.model.tested import Indicators
 from dask_score.stats.onepass.moments import Moments
 from dask_score.stats.onepass.within_groups import GroupSums
-from dask_score.stats.onepass.within_levels import StripLevelSums
+from dask_score.stats.onepass.within_levels import LevelSums, StripLevelSums
 from dask_score.stats.outcome import Outcome
 from dask_score.stats.steps import Summaries, Sums
 from dask_score.stats.study import Findings, Series, Study
 
 VERSION = 2
 
-RECORDS: dict[str, tuple[type, str]] = {
+RECORDS: dict[str, tuple[Callable[..., Any], str]] = {
     "timed": (Timed, "value seconds"),
     # Summaries of blocks
     "summaries": (Summaries, "members"),
@@ -56,6 +56,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     "moments": (Moments, "set_of total centre unit linear squared higher absent infinite"),
     "group sums": (GroupSums, "shift sums absent totals counts null"),
     "sums within levels": (StripLevelSums, "feature keys sums too_many"),
+    "strip level sums": (StripLevelSums.of_features, "features"),  # the same feature by feature, which is only read
+    "level sums": (LevelSums, "keys sums too_many"),
     "curvature": (Curvature, "gain gradient matrix quartic"),
     "co-moments": (CoMoments, "count mean scatter"),
     "profile": (Profile, "count mean lowest highest fraction levels"),

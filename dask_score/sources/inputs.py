@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from dask_score.sources.samples.recoding import column_uses
 from dask_score.sources.samples.roles import Roles, choose_roles
 from dask_score.sources.samples.table import SampleTable
 from dask_score.sources.usual_codes import codes_in_features, codes_in_samples
-from dask_score.storage import Location
+from dask_score.storage import Location, in_background
 
 
 @dataclass(frozen=True)
@@ -36,10 +37,15 @@ class Inputs:
     fingerprint: str  # changes when an input file does, but not when the inputs are moved
     probes: list[Location]  # what every worker must be able to see
     notes: list[str]
-    warnings: list[str]
+    known_warnings: list[str]
     weights: str | None = None
     groups: str | None = None
     named_responses: frozenset[str] = frozenset()  # not those from a pattern, or from a table of many
+    coming_warnings: Callable[[], list[str]] = list  # waits for a check that runs beside the job
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self.known_warnings, *self.coming_warnings()]
 
 
 def open_inputs(job: config.Job, base: Location, staging: Location, hold_bytes: int) -> Inputs:
@@ -80,7 +86,11 @@ def open_inputs(job: config.Job, base: Location, staging: Location, hold_bytes: 
     warnings = [warning for side in sides for warning in side.warnings]
     warnings += [warning for table in tables for warning in table.warnings]
     first_row = 0 if kept is None else int(kept.argmax())
-    warnings += codes_in_features(features, first_row, job.features.missing_codes, "features.missing_value: {}")
+    check = partial(codes_in_features, features, first_row, job.features.missing_codes, "features.missing_value: {}")
+    if features.is_remote:  # a large chunk takes as long to come as all that the scan asks for at once
+        coming = in_background(check)
+    else:
+        coming, warnings = list, warnings + check()
     for table in tables:
         names = [name for name in (*roles.responses, *roles.covariates) if name in table.uses]
         setting = table.origin.key + ".missing_value: {}"
@@ -93,7 +103,8 @@ def open_inputs(job: config.Job, base: Location, staging: Location, hold_bytes: 
         fingerprint=fingerprint,
         probes=list(dict.fromkeys(probe for side in sides for probe in side.probes)),
         notes=[note for table in tables for note in table.notes],
-        warnings=list(dict.fromkeys(warnings)),
+        known_warnings=list(dict.fromkeys(warnings)),
+        coming_warnings=coming,
         weights=roles.weights,
         groups=roles.groups,
         named_responses=roles.named_responses,

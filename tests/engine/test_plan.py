@@ -60,6 +60,7 @@ COSTS = st.builds(
     Cost,
     sample_bytes=sizes(50, 1e4),
     held_sample_bytes=sizes(32, 1e3),
+    shared_sample_bytes=sizes(32, 1e3),
     feature_bytes=sizes(200, 1e6),
     level_bytes=sizes(1e3, 1e7),
     strip_bytes=st.just(0) | sizes(1e3, 1e9),
@@ -84,7 +85,7 @@ def check(plan, source, executor):
 @settings(max_examples=200, deadline=None, derandomize=True)
 @example(  # with more memory, its strips are no longer cut within a chunk
     Features((8103, 55), (403, 55), 0.25, False),
-    Cost(55, 55, 403, 1097, 0, 0, summary_rows=403, nanoseconds=1, iterates=False, may_iterate=False, series=1),
+    Cost(55, 55, 55, 403, 1097, 0, 0, summary_rows=403, nanoseconds=1, iterates=False, may_iterate=False, series=1),
     Executor(1, 2**26, False, False, ""),
     False,
     2**26,

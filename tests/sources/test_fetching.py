@@ -150,6 +150,14 @@ def test_footers_and_columns_of_many_files_are_fetched_together(tmp_path, remote
     remote.assert_nothing_twice()
 
 
+def test_a_remote_job_is_warned_of_a_missing_code_that_it_does_not_declare(tmp_path, remote):
+    zarr.create_array(tmp_path / "x", data=np.where(X < -2, -999, X), chunks=(400, 8))
+    pd.DataFrame({"y": X[:, 0]}).to_parquet(tmp_path / "y.parquet")
+    remote.put(tmp_path / "x")
+    (warning,) = open_job(tmp_path, remote.url, "y.parquet").warnings
+    assert "features.missing_value: [-999]" in warning
+
+
 def test_columns_that_were_not_fetched_ahead_are_never_read_as_zeros(tmp_path, remote, monkeypatch):
     pd.DataFrame(X).add_prefix("x").assign(y=1.0).to_parquet(tmp_path / "t.parquet", compression=None)
     remote.put(tmp_path)

@@ -60,6 +60,15 @@ def test_robust(family, options):
     assert_levels(data, table, tested, "score", variance="robust")
 
 
+def test_features_that_are_summed_in_pairs_give_what_each_gives_alone():
+    _, data, _ = study("binomial", "covariates")
+    rng = np.random.default_rng(2)
+    sizes = [3, 7, 60, 2, 48, 5]  # one has too many levels for a pair, and the last is left over
+    table = pd.DataFrame({f"of {size}": rng.integers(0, size, ROWS).astype(str) for size in sizes})
+    alone = pd.concat([data.screen(table[[name]], ["score"], categorical=True) for name in table])
+    np.testing.assert_allclose(data.screen(table, ["score"], categorical=True).statistic, alone.statistic, rtol=1e-10)
+
+
 def test_against_statsmodels():
     table, data, tested = study("poisson", "covariates")
     design = sm.add_constant(data.covariates)

@@ -15,7 +15,7 @@ from oracle import assert_same, screen
 from scipy import sparse
 
 import dask_score
-from dask_score.engine import plan
+from dask_score.engine import blocks, plan
 from dask_score.engine.preparation import passes
 from dask_score.simulate import draw_response
 from dask_score.sources.memory import samples as memory_samples
@@ -60,6 +60,21 @@ def test_chunking(rows, columns, family, adjusted, missing):
         patch.setattr(plan, "_TASK_NANOSECONDS", (1, 20e9))
         patch.setattr(passes, "_BLOCK_CELLS", 90)
         assert_same(screen(da.from_array(X, chunks=(rows, columns)), *arguments, missing=missing), want, 1e-7)
+
+
+@pytest.mark.parametrize("family", ["binomial", "weibull"])
+def test_strips_that_share_their_work_on_the_samples_give_the_same_bits(family, monkeypatch):
+    X, y, Z = oracle.study_data(family)
+    arguments = (X, y, family, TESTS[:2], Z)
+    monkeypatch.setattr(plan, "_STRIP_WIDTH", 1)
+    of_band, asked = blocks.SharedBands.of_band, []
+    monkeypatch.setattr(blocks.SharedBands, "of_band", lambda shared, rows: asked.append(rows) or of_band(shared, rows))
+    shared = screen(*arguments)
+    assert len(asked) > len(set(asked))
+    monkeypatch.setattr(plan, "_SHARED_BYTES", 0)
+    asked.clear()
+    pd.testing.assert_frame_equal(screen(*arguments), shared, check_exact=True)
+    assert not asked
 
 
 @QUICK

@@ -29,7 +29,9 @@ def open_job(folder, features, samples=None, responses=("y",), covariates=(), ho
         output=str(folder / "out"),
         **options,
     )
-    return open_inputs(job, Location(str(folder)), Location(str(folder / "staging")), hold_bytes)
+    inputs = open_inputs(job, Location(str(folder)), Location(str(folder / "staging")), hold_bytes)
+    inputs.coming_warnings()  # so that its requests are over
+    return inputs
 
 
 def store_at(path, options=None):

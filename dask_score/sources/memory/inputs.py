@@ -79,7 +79,7 @@ def open_objects(
         fingerprint="",
         probes=[],
         notes=[],
-        warnings=warnings,
+        known_warnings=warnings,
         weights=roles.weights,
         groups=roles.groups,
         named_responses=roles.named_responses,

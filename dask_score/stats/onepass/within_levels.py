@@ -48,6 +48,12 @@ class StripLevelSums:
         kept = ~too_many[feature]
         return cls(feature[kept], keys[kept], sums[kept], too_many)
 
+    @classmethod
+    def of_features(cls, features: Sequence[LevelSums]) -> StripLevelSums:
+        feature = np.repeat(np.arange(len(features)), [len(own.keys) for own in features])
+        keys, sums = np.concatenate([own.keys for own in features]), np.concatenate([own.sums for own in features])
+        return cls(feature, keys, sums, np.array([own.too_many for own in features]))
+
     def merge(self, later: StripLevelSums) -> StripLevelSums:
         return StripLevelSums.of(
             np.concatenate([self.feature, later.feature]),
@@ -75,7 +81,7 @@ class LevelStep(Step[StripLevelSums]):
 
     @property
     def identity(self) -> Sequence[object]:
-        return "by feature and level", self.multipliers.identity
+        return "within levels", self.multipliers.identity
 
     @property
     def order(self) -> Sequence[str]:
