@@ -10,7 +10,7 @@ demo: $(VENV)/.installed
 	$(BIN)/dask-score simulate demo
 	$(BIN)/dask-score run demo/job.yaml
 
-test: $(VENV)/.installed-dev
+test: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
 # Real clusters, SLURM, S3, installs and the browser. A test skips where its part is missing.
@@ -35,6 +35,7 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
+# With the extra of that name
+$(VENV)/.installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@ $(VENV)/.installed
