@@ -13,7 +13,7 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
-# Real clusters, SLURM, S3, installs and the browser. A test skips where its part is missing.
+# The slow tests, with real clusters, SLURM, S3, installs and the browser. A test skips where its part is missing.
 test-cluster: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -m "cluster or browser" -rs
 

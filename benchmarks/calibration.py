@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse, stats
 
+from benchmarks.measure import two_digits
 from dask_score import screen
 
 LEVEL = 1e-4
@@ -33,7 +34,7 @@ def rare_events(_: Path) -> Iterator[str]:
         rates = (table.p_value < LEVEL).groupby(table.test, sort=False).mean()
         cells, counts = np.unique(np.column_stack([X.T @ y, X.sum(axis=0)]), axis=0, return_counts=True)
         exact = counts[stats.hypergeom.sf(cells[:, 0] - 1, rows, y.sum(), cells[:, 1]) < LEVEL].sum() / features
-        yield f"| about {carriers} | {' | '.join(f'{rate / LEVEL:.2f}' for rate in (*rates, exact))} |"
+        yield f"| about {carriers} | {' | '.join(two_digits(rate / LEVEL) for rate in (*rates, exact))} |"
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,6 @@ def robust(_: Path) -> Iterator[str]:
             by_model += (screen(*arguments).p_value < LEVEL).sum()
             by_robust += (screen(*arguments, variance="robust", groups=study.groups).p_value < LEVEL).sum()
         nominal = LEVEL * _STUDIES * _FEATURES
-        yield f"| {name} | {by_model / nominal:,.0f} | {by_robust / nominal:.2f} |"
+        yield f"| {name} | {two_digits(by_model / nominal)} | {two_digits(by_robust / nominal)} |"
         if by_robust > _MOST_FOR_ROBUST * nominal:
             raise AssertionError(f"The robust test does not hold its level for {name}.")

@@ -19,7 +19,7 @@ import pyarrow.parquet as pq
 import zarr
 from zarr.codecs import BloscCodec
 
-from benchmarks.measure import agree, race, run_afresh
+from benchmarks.measure import agree, race, run_afresh, two_digits
 from benchmarks.slow_store import slow_store
 from dask_score import read_results
 
@@ -99,6 +99,10 @@ def run_as_new(job: dict[str, Any], files: list[Path]) -> Path:
     return run_afresh(job)
 
 
+def _in_seconds(*times: float) -> str:
+    return " | ".join(f"{two_digits(seconds)} s" for seconds in times)
+
+
 def remote(scratch: Path) -> Iterator[str]:
     os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
     root = scratch / "served"
@@ -122,8 +126,8 @@ def remote(scratch: Path) -> Iterator[str]:
             traffic = store.traffic()
             share = traffic.bytes / sum(file.stat().st_size for file in files)
             yield (
-                f"| {case.label} | {ours.seconds:.2g} s | {fetching.seconds:.2g} s | {local.seconds:.2g} s "
-                f"| {ours.seconds / (fetching.seconds + local.seconds):#.2g} | {traffic.requests:,} "
+                f"| {case.label} | {_in_seconds(ours.seconds, fetching.seconds, local.seconds)} "
+                f"| {two_digits(ours.seconds / (fetching.seconds + local.seconds))} | {traffic.requests:,} "
                 f"| {traffic.most_at_once} | {share:.0%} |"
             )
 
@@ -169,4 +173,4 @@ def cold(scratch: Path) -> Iterator[str]:
             rounds.append((cold_job, warm_job, _seconds(partial(read_all, files))))
         cold_job, warm_job, bare = map(statistics.median, zip(*rounds, strict=True))
         ratio = cold_job / max(warm_job, bare)
-        yield f"| {case.label} | {cold_job:.2g} s | {warm_job:.2g} s | {bare:.2g} s | {ratio:#.2g} |"
+        yield f"| {case.label} | {_in_seconds(cold_job, warm_job, bare)} | {two_digits(ratio)} |"

@@ -17,7 +17,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 import zarr
 
-from benchmarks.measure import agree, race
+from benchmarks.measure import agree, race, two_digits
 from dask_score.conversion.store import convert
 from dask_score.conversion.zarr_writer import ArrayWriter
 
@@ -61,7 +61,5 @@ def against_zarr_python(scratch: Path, rows: int = 200_000) -> Iterator[str]:
         for target in ("ours", "library"):
             agree(zarr.open_array(scratch / target / "X", mode="r")[:100], X[:100], 1e-6)
         own, other = statistics.median(own_spent[1:]), statistics.median(library_spent[1:])
-        yield (
-            f"| {name[1:]} | {ours.seconds:.2g} | {library.seconds:.2g} | {ours.seconds / library.seconds:.2f} "
-            f"| {own:.2g} | {other:.2g} | {own / other:.2f} |"
-        )
+        cells = ours.seconds, library.seconds, ours.seconds / library.seconds, own, other, own / other
+        yield f"| {name[1:]} | {' | '.join(map(two_digits, cells))} |"

@@ -124,6 +124,7 @@ print(dask_score.screen(np.arange(900.)[:, None], np.arange(900) % 2).statistic[
 """
 
 
+@pytest.mark.cluster
 def test_compiled_code_is_cached():
     screen(X, Y)
     ran = subprocess.run(

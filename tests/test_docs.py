@@ -47,6 +47,7 @@ def test_the_python_page_names_every_argument(name):
         assert re.search(rf"[`( ]{argument}[`=,]", section), argument
 
 
+@pytest.mark.cluster
 def test_the_readme(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     X, y, Z = oracle.study_data("binomial")

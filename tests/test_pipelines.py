@@ -12,6 +12,7 @@ import dask_score
 PIPELINES = Path(__file__).parents[1] / "pipelines"
 
 
+@pytest.mark.cluster
 def test_digits(tmp_path):
     ran = subprocess.run(
         [sys.executable, PIPELINES / "digits.py", tmp_path], capture_output=True, text=True, check=True

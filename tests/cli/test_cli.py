@@ -175,6 +175,7 @@ def test_help_and_version_load_no_numerical_library():
     assert ran.stdout.split() == ["dask-score", dask_score.__version__, "False"]
 
 
+@pytest.mark.cluster
 def test_a_terminal_gets_a_progress_bar(job):
     ours, theirs = pty.openpty()
     environment = {**os.environ, "TERM": "xterm", "COLUMNS": "120"}

@@ -61,12 +61,14 @@ def test_a_held_strip_is_freed_when_its_task_ends(measured):
     assert peak < projected < X.nbytes / 2
 
 
+@pytest.mark.cluster
 def test_the_null_fits_of_many_responses_do_not_pile_up(measured):
     X, samples = np.random.default_rng(0).standard_normal((20_000, 2)), table(20_000, y=40, z=10)
     peak, projected = measured(X, (1000, 2), samples, responses={"y*": "gaussian"}, covariates="z*")
     assert peak < min(projected, 40 * samples.filter(like="z").memory_usage().sum())
 
 
+@pytest.mark.cluster
 def test_the_reader_of_many_responses_is_projected(measured, monkeypatch):
     monkeypatch.setattr("dask_score.runner._HELD_SAMPLE_BYTES", 0)
     monkeypatch.setattr("dask_score.sources.samples.table._CHEAP_READER_BYTES", 2**30)
@@ -75,6 +77,7 @@ def test_the_reader_of_many_responses_is_projected(measured, monkeypatch):
     assert samples.memory_usage().sum() < peak < projected
 
 
+@pytest.mark.cluster
 def test_samples_are_rewritten_to_fit_the_memory_that_the_job_states(measured, monkeypatch):
     regrouped, staging_peaks, before = staging.regrouped, [], pa.total_allocated_bytes()
 

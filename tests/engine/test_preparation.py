@@ -250,6 +250,7 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr(passes, "_BLOCK_CELLS", 500)
 
 
+@pytest.mark.cluster
 @pytest.mark.parametrize("keys", [{"groups": "donor", "weights": "w"}, COX | {"tests": ["score", "lrt"]}], ids=str)
 def test_a_job_that_failed_midway_resumes_to_the_same_bits(job, capsys, small_blocks, keys):
     job.X[::7, 1::4] = np.nan

@@ -59,7 +59,7 @@ def count_blocks(monkeypatch, fail_at=None):
 
 @pytest.mark.parametrize("tests", [["score"], ["score", "lrt"]])
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("share", [0.3, 0.8])
+@pytest.mark.parametrize("share", [0.3, pytest.param(0.8, marks=pytest.mark.cluster)])
 def test_a_rerun_does_only_what_is_left(tmp_path, capsys, shape, tests, share):
     job = SmallJob(tmp_path, *SHAPES[shape])
     job.write(tests=tests, responses={"y": "binomial", "time": "weibull"})
@@ -95,6 +95,7 @@ def test_shards_then_a_plain_run(tmp_path, capsys, monkeypatch, shape, tests):
     pd.testing.assert_frame_equal(job.results(), want, check_exact=True)
 
 
+@pytest.mark.cluster
 def test_the_out_of_core_lrt_gives_the_same_answers_and_skips_finished_blocks(tmp_path, capsys, monkeypatch):
     job = SmallJob(tmp_path, 40_000, 6, (500, 1))
     memory = 300_000

@@ -135,6 +135,7 @@ def test_responses_with_gaps_of_their_own_get_the_models_that_they_get_alone(roo
         assert_model(model, plain_search(list(X), test, ALPHA)[0])
 
 
+@pytest.mark.cluster
 @pytest.mark.parametrize("kind", ["codes", "csr", "csc", "dask"])
 def test_every_kind_of_array_gives_the_same_model(kind, room):
     rng = np.random.default_rng(6)

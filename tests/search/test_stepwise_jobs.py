@@ -94,6 +94,7 @@ def keys_of(job):
     return {name: str(path) for name, path in paths.items()} | {"responses": RESPONSES, "covariates": ["age"]}
 
 
+@pytest.mark.cluster
 def test_a_search_that_is_killed_at_every_step_ends_with_the_same_bits(job, is_held, capsys, monkeypatch):
     assert command(capsys, "run", job.path, "--set", "output=plain").status == 0
     check_model(job, pd.read_csv(job.folder / "plain/model.csv"))

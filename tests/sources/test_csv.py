@@ -222,6 +222,7 @@ def test_a_remote_file_streams(tmp_path):
     assert_array_equal(read_block(open_job(tmp_path, f"memory://{tmp_path.name}/x.csv.gz").features), VALUES)
 
 
+@pytest.mark.cluster
 def test_a_wide_file_reads(tmp_path):
     values = np.random.default_rng(1).integers(0, 3, (4, 20_000))
     np.savetxt(tmp_path / "x.tsv", values, "%d", "\t", header="\t".join(f"snp_{j}" for j in range(20_000)), comments="")

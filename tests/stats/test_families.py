@@ -126,6 +126,7 @@ def test_welch_f_agrees_with_statsmodels():
         )
 
 
+@pytest.mark.cluster
 @pytest.mark.parametrize("family", oracle.FAMILIES)
 def test_a_true_null_is_rejected_at_five_percent(family):
     rng, features = np.random.default_rng(5), 3000

@@ -137,7 +137,11 @@ def test_container(container, small_blocks, monkeypatch):
     assert_same(screen(CONTAINERS[container](X), y), want[:COLUMNS], 1e-7)
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float16", "int8", "uint16", "int64", "bool"])
+# Each type compiles its own kernels, so the rarer ones wait for the slow tests.
+RARER_TYPES = [pytest.param(dtype, marks=pytest.mark.cluster) for dtype in ("uint16", "int64", "bool")]
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float16", "int8", *RARER_TYPES])
 @pytest.mark.parametrize("order", "CF")
 def test_dtype(dtype, order):
     rng = np.random.default_rng(1)

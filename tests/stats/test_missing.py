@@ -86,7 +86,10 @@ def test_mean_is_filling_the_gaps_by_hand(family):
     assert list(table.n[:3]) == list((~np.isnan(X)).sum(axis=0))
 
 
-@pytest.mark.parametrize(("dtype", "code"), [(np.int8, -1), (np.uint8, 255), (np.float32, -999.9), (float, 0)])
+@pytest.mark.parametrize(
+    ("dtype", "code"),
+    [(np.int8, -1), pytest.param(np.uint8, 255, marks=pytest.mark.cluster), (np.float32, -999.9), (float, 0)],
+)
 @pytest.mark.parametrize("order", "CF")
 def test_a_code_marks_gaps_like_nan(dtype, code, order):
     X, y, _ = oracle.study_data("binomial")
