@@ -69,8 +69,8 @@ def add_by_rows(
                 target[j] += factor * (value - centre[j] if usable else 0.0)
                 whole &= usable
         if not whole:
-            for j in range(values.shape[1]):
-                if not is_usable(np.float64(source[j]), code):
+            for j in range(width):
+                if not is_usable(np.float64(at(values, i)[j]), code):
                     has_gap[j] = True
 
 

@@ -1,0 +1,45 @@
+"""The loops of the one pass against NumPy, on tiles that are wider than the stretches in which they read a row."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from dask_score.stats.kernels import moment_sums
+from dask_score.stats.kernels.group_sums import Grouping
+from dask_score.stats.kernels.products import new_panel
+
+ROWS = 21
+WIDTHS = [1, 31, 33, 128, 129, 300, 513, 2100]
+
+
+def tile(width, order):
+    """Whole numbers, so that every order of summing is exact, with gaps in some columns; and d = x − shift."""
+    rng = np.random.default_rng(width)
+    values, shift = rng.integers(-9, 9, (ROWS, width)).astype(float, order=order), rng.integers(-2, 2, width) * 1.0
+    values[rng.integers(0, ROWS, width)[::7], np.arange(width)[::7]] = np.nan
+    return values, shift, np.nan_to_num(values - shift)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("width", WIDTHS)
+def test_sums_within_groups(width, order):
+    values, shift, d = tile(width, order)
+    groups, multiplier, out = np.arange(ROWS, dtype=np.int32) % 4, 1.0 + np.arange(ROWS), np.zeros((4, width))
+    has_gap = Grouping(groups, 4).add_tile(out, values, shift, np.nan, multiplier)
+    assert_array_equal(out, (np.eye(4)[groups].T * multiplier) @ d)
+    assert_array_equal(has_gap, np.isnan(values).any(axis=0))
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("width", WIDTHS)
+def test_sums_against_three_multipliers(width, order):
+    values, shift, d = tile(width, order)
+    multipliers = np.array([np.arange(ROWS) % 5 > 0, np.arange(ROWS) - 7, np.arange(ROWS) % 3], dtype=float)
+    sums, by_rows = np.zeros((moment_sums.SUM_ROWS, width)), order == "C"
+    panel = new_panel(ROWS, width) if by_rows else new_panel(width, ROWS)
+    kernel = moment_sums.sum_by_rows if by_rows else moment_sums.sum_by_columns
+    kernel(values if by_rows else values.T, shift, np.nan, multipliers, multipliers[2:], sums, None, None, panel)
+    assert_array_equal(sums[moment_sums.LINEAR], multipliers @ d)
+    assert_array_equal(sums[moment_sums.SQUARED], multipliers[:2] @ d**2)
+    assert_array_equal(sums[moment_sums.HAS_GAP] > 0, np.isnan(values).any(axis=0))
+    assert_array_equal((panel if by_rows else panel.T)[:ROWS, :width], d)
