@@ -14,6 +14,7 @@ from dask_score.engine.executor import Executor
 from dask_score.engine.grid import ROWS_FOR_A_GROUP, Grid, cut, cut_within
 from dask_score.errors import InputError
 from dask_score.sources.base import FeatureSource, SampleSource
+from dask_score.sources.reading.fetching import WINDOW_BYTES
 from dask_score.stats.costs import Cost
 
 PROCESS_BYTES = 450 * 2**20  # Python with its libraries, while Numba compiles
@@ -27,6 +28,7 @@ _TASK_NANOSECONDS = (2e6, 40e9)  # from worth its overhead, to about what a kill
 _DECODING_NANOSECONDS = 0.5  # for each byte of a stored tile
 _STRIP_WIDTH = 2**15
 _LARGE_BLOCK_WIDTH = 2**10  # enough features to share the work on the samples
+_WIDE_READER_BYTES = 2**25  # what a reader may take for more features than those, until blocks must grow
 _LEVEL_STRIP_WIDTH = 256  # each categorical feature has steps of its own, which look at every tile
 _BLOCK_HEIGHT = 2**12  # below this, merging summaries starts to cost as much as making them
 _GROUP_SUM_BYTES = 2**26  # a strip's sums within groups stay below this where its chunks allow
@@ -92,7 +94,8 @@ class Planner:
         blocks = _PARTS if resumable else for_each_worker * executor.workers
         cells = self.rows * self.columns
         small = min(max(cells / blocks, shortest / cell_nanoseconds), _BLOCK_BYTES / features.cell_bytes)
-        self.cells = min(max(small, cells / max(_MANY_BLOCKS, 2 * executor.workers * shards)), self.longest_cells)
+        self.fewest_cells = min(cells / max(_MANY_BLOCKS, 2 * executor.workers * shards), self.longest_cells)
+        self.cells = min(max(small, self.fewest_cells), self.longest_cells)
 
     @property
     def budget(self) -> int:
@@ -144,6 +147,15 @@ class Planner:
         height = max(cells / np.diff(column_edges).max(), min(_BLOCK_HEIGHT, cells), group_rows)
         return Grid(cut(self.features.row_edges, self.rows, height, 1.5 if group_rows else 1.0), column_edges)
 
+    def _is_needlessly_wide(self, grid: Grid, cells: float) -> bool:
+        """Whether a reader that holds its whole block would take memory for nothing but the size of the file."""
+        height, width = grid.block_shape
+        if not self.resumable or width < 2 * _LARGE_BLOCK_WIDTH or cells < 2 * self.fewest_cells:
+            return False
+        reading = partial(self.features.reading_bytes, height)
+        ahead = 2 * WINDOW_BYTES if self.features.is_remote else 0
+        return reading(width) - reading(_LARGE_BLOCK_WIDTH) > _WIDE_READER_BYTES + ahead
+
     def grid(self) -> Grid:
         widest = self._widest()
         narrow = self._with_width(min(widest, max(self.cells / self.rows, 32)), self.cells)
@@ -157,7 +169,8 @@ class Planner:
         while True:
             lowest = np.diff(cut(self.features.row_edges, self.rows, min(_BLOCK_HEIGHT, cells))).max()
             grid = self._with_width(min(widest, max(cells * 2 / lowest, 1)), cells)
-            if self._task_bytes(*grid.block_shape) <= self.budget or cells <= 1:
+            fits = self._task_bytes(*grid.block_shape) <= self.budget
+            if (fits and not self._is_needlessly_wide(grid, cells)) or cells <= 1:
                 return grid
             cells /= 2
 

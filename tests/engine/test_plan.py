@@ -104,3 +104,24 @@ def test_a_plan_covers_the_matrix_and_fits_or_names_the_memory_that_would(source
 
     grid = planned(executor).grid
     assert planned(replace(executor, memory=later, workers=3), grid).grid is grid
+
+
+class PackedGenotypes(Features):
+    """A reader holds its whole block, at two bits a cell."""
+
+    def __init__(self, samples, variants):
+        super().__init__((samples, variants), (samples, 1), 1, False)
+
+    def reading_bytes(self, rows, columns):
+        return rows * columns // 4
+
+
+def test_a_reader_that_holds_its_block_takes_no_more_memory_for_ten_times_the_features():
+    cost = Cost(55, 55, 55, 200, 0, 0, 0, summary_rows=0, nanoseconds=1, iterates=False, may_iterate=False, series=1)
+    threads = Executor(2, 2**33, False, True, "")
+    small, large, huge = (
+        Planner(PackedGenotypes(40_000, variants), Samples(), [], cost, threads, True).plan()
+        for variants in (60_000, 600_000, 6_000_000)
+    )
+    assert large.task_bytes < 1.2 * small.task_bytes
+    assert huge.grid.strips <= 1024
