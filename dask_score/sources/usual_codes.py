@@ -34,11 +34,12 @@ def codes_in_features(features: FeatureSource, first_row: int, declared: Sequenc
     rows, columns = _feature_window(features, first_row)
     if not features.in_memory and features.reading_bytes(len(rows), len(columns)) > _MOST_READING_BYTES:
         return []
+    is_number = ~features.categorical(columns.start, columns.stop)
+    if not is_number.any():
+        return []
     found: Found = {}
     with suppress(InputError, RunError):  # the scan will tell, and keep what it has done by then
-        found = computed(
-            built(_search_tiles, features.reader(rows, columns), rows, len(columns), features.missing_code)
-        )
+        found = computed(built(_search_tiles, features.reader(rows, columns), rows, is_number, features.missing_code))
     names = [features.names(column, column + 1)[0].as_py() for column in found]
     return _warning("features", names, found, [f"{code:.15g}" for code in declared], setting)
 
@@ -74,9 +75,9 @@ def _feature_window(features: FeatureSource, first_row: int) -> tuple[range, ran
     return range(first_row, min(first_row + height, last_row)), range(width)
 
 
-def _search_tiles(read: TileReader, rows: range, width: int, missing_code: float) -> Found:
-    values = None
-    for tile in read(np.ones(width, bool)):
+def _search_tiles(read: TileReader, rows: range, is_number: np.ndarray, missing_code: float) -> Found:
+    values, width = None, len(is_number)
+    for tile in read(is_number):
         own: Any = tile.values
         if isinstance(own, Levels) or not _reaches_codes(own if isinstance(own, np.ndarray) else own.data):
             continue

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache
 from itertools import compress, groupby
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +25,7 @@ from dask_score.sources.tables.tiles import tile_type, tile_values
 # Arrow spends several kilobytes on each column of a read, however short it is.
 _WIDEST_TILE = 2048
 _COLUMN_BYTES = 2**13
+_DICTIONARY_TILES = 4  # are read at once, since codes are neither cast nor copied
 # A parsed footer takes this much for each column of each row group.
 _FOOTER_CELL_BYTES = 1000
 
@@ -46,6 +48,24 @@ def read_bands(
             yield first, band.pop() if last - first == height else band.pop().slice(first - start, last - first)
 
 
+class _Opening(NamedTuple):
+    """Runs of row groups that are read alike, from one opening of their file."""
+
+    file: InputFile
+    runs: list[Run]
+    streaming: bool
+    dictionaries: tuple[int, ...]  # the leaves that are read as such
+    leaves_from: dict[int, list[int]]  # for each read's first column in the block, its leaves
+
+
+def _reads(openings: Sequence[_Opening]) -> Iterator[ColumnRead]:
+    """What is read at once rather than streamed, in its order."""
+    for opening in openings:
+        for run in () if opening.streaming else opening.runs:
+            for leaves in opening.leaves_from.values():
+                yield ColumnRead(run.groups, leaves)
+
+
 @dataclass(frozen=True)
 class _BlockReader:
     files: list[tuple[InputFile, list[Run], np.ndarray]]  # with the leaf of each of the block's columns
@@ -55,24 +75,22 @@ class _BlockReader:
     is_categorical: np.ndarray
 
     def __call__(self, wanted: np.ndarray) -> Iterator[Tile]:
-        ahead = ColumnFetcher([file for file, _, _ in self.files], partial(self._reads, wanted=wanted))
-        return self._all_tiles(wanted, ahead)
+        openings = cache(lambda number: list(self._openings(number, wanted)))
+        ahead = ColumnFetcher([file for file, _, _ in self.files], lambda number: _reads(openings(number)))
+        return (
+            tile
+            for number in range(len(self.files))
+            for own in openings(number)
+            for tile in self._all_tiles(own, ahead)
+        )
 
-    def _reads(self, number: int, wanted: np.ndarray) -> Iterator[ColumnRead]:
-        """What `_all_tiles` will read at once from this file, in its order."""
-        _, _, leaves = self.files[number]
-        for streaming, runs, dictionaries in self._alike_runs(number, wanted):
-            slices = self._slices(runs, leaves, wanted, dictionaries)
-            for run in () if streaming else runs:
-                for strip in slices:
-                    yield ColumnRead(run.groups, leaves[strip].tolist())
-
-    def _alike_runs(self, number: int, wanted: np.ndarray) -> Iterator[tuple[bool, list[Run], tuple[int, ...]]]:
-        """The file's runs that one opening serves: whether they are streamed, and the leaves read as dictionaries."""
+    def _openings(self, number: int, wanted: np.ndarray) -> Iterator[_Opening]:
         file, runs, leaves = self.files[number]
         for streaming, group in groupby(runs, key=lambda run: run.is_tall):
             alike = list(group)
-            yield streaming, alike, _dictionary_leaves(file, alike, leaves[wanted & self.is_categorical].tolist())
+            dictionaries = _dictionary_leaves(file, alike, leaves[wanted & self.is_categorical].tolist())
+            slices = self._slices(alike, leaves, wanted, dictionaries)
+            yield _Opening(file, alike, streaming, dictionaries, {own.start: leaves[own].tolist() for own in slices})
 
     def _slices(
         self, runs: list[Run], leaves: np.ndarray, wanted: np.ndarray, dictionaries: tuple[int, ...]
@@ -88,21 +106,18 @@ class _BlockReader:
         return [
             *(slice(column, column + 1) for column in plain),
             *numeric,
-            *_strips(is_dictionary, width, is_dictionary),
+            *_strips(is_dictionary, min(_DICTIONARY_TILES * width, _WIDEST_TILE), is_dictionary),
         ]
 
-    def _all_tiles(self, wanted: np.ndarray, ahead: ColumnFetcher) -> Iterator[Tile]:
-        for number, (file, _, leaves) in enumerate(self.files):
-            for streaming, runs, dictionaries in self._alike_runs(number, wanted):
-                slices = self._slices(runs, leaves, wanted, dictionaries)
-                with open_parquet(file, streaming, dictionaries) as opened:
-                    for run in runs:
-                        yield from self._tiles(opened, run, leaves, slices, ahead)
+    def _all_tiles(self, opening: _Opening, ahead: ColumnFetcher) -> Iterator[Tile]:
+        with open_parquet(opening.file, opening.streaming, opening.dictionaries) as opened:
+            for run in opening.runs:
+                yield from self._tiles(opened, run, opening.leaves_from, ahead)
 
     def _tiles(
-        self, opened: OpenParquet, run: Run, leaves: np.ndarray, slices: list[slice], ahead: ColumnFetcher
+        self, opened: OpenParquet, run: Run, leaves_from: dict[int, list[int]], ahead: ColumnFetcher
     ) -> Iterator[Tile]:
-        strips = [(strip.start, read_bands(opened, run, leaves[strip].tolist(), self.rows, ahead)) for strip in slices]
+        strips = [(start, read_bands(opened, run, leaves, self.rows, ahead)) for start, leaves in leaves_from.items()]
         while strips:
             for start, bands in strips:
                 row, band = next(bands, (0, None))
