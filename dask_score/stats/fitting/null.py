@@ -13,7 +13,7 @@ from dask_score.stats.fitting import conditioning
 from dask_score.stats.fitting.newton import Ascent, Ending, Fit, Objective, maximise
 from dask_score.stats.fitting.objectives import NULL_TOLERANCE, NullLikelihood, PooledLikelihood
 from dask_score.stats.fitting.points import Point, Strip
-from dask_score.stats.fitting.risk_sets import partial_likelihoods
+from dask_score.stats.fitting.risk_sets import partial_likelihoods, without_regressors
 from dask_score.stats.fitting.scores import score_products
 from dask_score.stats.model.comoments import CoMoments
 from dask_score.stats.model.design import Covariate
@@ -147,6 +147,9 @@ def _with_information(model: NullModel) -> Program[NullModel]:
 
 
 def _with_risk_sets(model: NullModel) -> Program[NullModel]:
+    if not model.design.width:
+        hazard, log_likelihood = yield from without_regressors(model)
+        return replace(model, baseline_hazard=hazard, information=np.eye(1), log_likelihood=log_likelihood)
     (found,) = yield from partial_likelihoods(model, Strip(), [Point(model.parameters)])
     information, log_likelihood = found.curvature.matrix[0], float(found.curvature.gain[0])
     return replace(model, baseline_hazard=found.baseline_hazard, information=information, log_likelihood=log_likelihood)

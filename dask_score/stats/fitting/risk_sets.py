@@ -142,6 +142,13 @@ def partial_likelihoods(model: Model, strip: Strip, points: Sequence[Point]) -> 
     return results
 
 
+def without_regressors(model: Model) -> Program[tuple[np.ndarray, float]]:
+    """Λ and ℓ, for which the first of those passes is enough."""
+    (sums,) = yield from _RiskStep(model, Strip(), [Point(model.parameters)]).sums()
+    sets = RiskSets(sums["null"][:, 0], sums["events"][:, 0])
+    return sets.baseline_hazard, float(sums["at_events"][0] - sets.log_sum)
+
+
 def _less_means(poisson: LevelCurvature, sets: RiskSets, sums: Sums) -> LevelCurvature:
     applied = sets.applied(sums["null"])
     matrix = poisson.matrix[0] - sums["null"].T @ applied

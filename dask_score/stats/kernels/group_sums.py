@@ -130,6 +130,19 @@ def add_vectors_twice(
                     second_out[b, k + own] += table[a, b, own]
 
 
+@kernel("out")
+def add_with_moved_shift(
+    earlier: np.ndarray, later: np.ndarray, totals: np.ndarray, moved: np.ndarray, out: np.ndarray
+) -> None:
+    """out = earlier + later + totals × moved′, in one sweep, since such sums outgrow every cache."""
+    use_widest_vectors()
+    for group in range(len(out)):
+        first, second, target, by = at(earlier, group), at(later, group), at(out, group), at(moved, 0)
+        total = totals[group]
+        for j in range(len(moved)):
+            target[j] = first[j] + second[j] + total * by[j]
+
+
 def sum_within(groups: np.ndarray, count: int, vectors: np.ndarray) -> np.ndarray:
     """Groups × vectors."""
     out = np.zeros((count, len(vectors)))

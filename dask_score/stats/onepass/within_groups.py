@@ -42,9 +42,9 @@ class GroupSums:
 
     def merge(self, later: GroupSums) -> GroupSums:
         moved = later.shift - self.shift
-        sums = later.totals.T[:, :, None] * moved
-        sums += later.sums
-        sums += self.sums
+        sums = np.empty(self.sums.shape)
+        for earlier_sums, later_sums, totals, out in zip(self.sums, later.sums, later.totals.T, sums, strict=True):
+            group_sums.add_with_moved_shift(earlier_sums, later_sums, totals.copy(), moved, out)
         absent = self.absent
         if later.absent.size:
             sums -= later.absent * moved
