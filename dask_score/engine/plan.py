@@ -166,9 +166,11 @@ class Planner:
         if self.resumable and cells * self.features.cell_bytes >= _BLOCK_BYTES:
             # But a tall block merges its bands on the worker, and leaves the client little to merge and commit.
             widest = min(widest, int(max(cells / self.rows, _LARGE_BLOCK_WIDTH / min(1.0, self.features.cell_bytes))))
+        # A block may be twice as large, unless that leaves a worker without any: CSC in memory is cut only by columns.
+        leeway = 1 if self.features.in_memory and self.features.row_edges is not None else 2
         while True:
             lowest = np.diff(cut(self.features.row_edges, self.rows, min(_BLOCK_HEIGHT, cells))).max()
-            grid = self._with_width(min(widest, max(cells * 2 / lowest, 1)), cells)
+            grid = self._with_width(min(widest, max(cells * leeway / lowest, 1)), cells)
             fits = self._task_bytes(*grid.block_shape) <= self.budget
             if (fits and not self._is_needlessly_wide(grid, cells)) or cells <= 1:
                 return grid

@@ -6,7 +6,7 @@ import json
 import math
 import platform
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from dask_score import __version__
@@ -104,19 +104,24 @@ def versions() -> dict[str, str]:
 def to_json(value: Any, indent: str = "") -> str:
     """Indented, with each innermost list or mapping on one line, and null for numbers that JSON lacks."""
     if isinstance(value, dict):
+        if not _are_nested(value.values()):
+            return json.dumps({str(key): _finite(item) for key, item in value.items()})
         opening, closing = "{", "}"
         entries = [(f"{json.dumps(str(key))}: ", item) for key, item in value.items()]
     elif isinstance(value, list | tuple):
+        if not _are_nested(value):
+            return json.dumps([_finite(item) for item in value])
         opening, closing = "[", "]"
         entries = [("", item) for item in value]
     else:
         return json.dumps(_finite(value))
     inner = indent + "  "
-    texts = [label + to_json(item, inner) for label, item in entries]
-    if not any(isinstance(item, dict | list | tuple) for _, item in entries):
-        return opening + ", ".join(texts) + closing
-    body = ",\n".join(inner + text for text in texts)
+    body = ",\n".join(inner + label + to_json(item, inner) for label, item in entries)
     return f"{opening}\n{body}\n{indent}{closing}"
+
+
+def _are_nested(items: Iterable[Any]) -> bool:
+    return any(isinstance(item, dict | list | tuple) for item in items)
 
 
 def _finite(value: Any) -> Any:
