@@ -27,6 +27,7 @@ NOT_FREQUENCIES = {
 }
 
 
+@pytest.mark.cluster
 @parametrize_with_checks(
     [ScoreSelector(), ScoreSelector("gaussian", top_k=2)], expected_failed_checks=lambda _: NOT_FREQUENCIES
 )

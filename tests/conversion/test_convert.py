@@ -207,6 +207,7 @@ def test_bad_npy_files(tmp_path, out):
     assert not out.exists()
 
 
+@pytest.mark.cluster
 def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch):
     monkeypatch.setattr(zarr_writer, "TILE_BYTES", 2**18)
     np.save(tmp_path / "warm.npy", X)

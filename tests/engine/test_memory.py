@@ -55,6 +55,7 @@ def table(rows, **widths):
     )
 
 
+@pytest.mark.cluster
 def test_a_held_strip_is_freed_when_its_task_ends(measured):
     X = np.random.default_rng(0).standard_normal((4000, 1280))
     peak, projected = measured(X, (4000, 32), table(4000, y=1), responses={"y0": "gamma"}, tests="lrt")

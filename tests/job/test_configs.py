@@ -60,6 +60,7 @@ def check_results(output, responses=1, tests=1):
     assert best.feature.isin(["gene_3", "x3"]).all() and best.selected.all()
 
 
+@pytest.mark.cluster
 @pytest.mark.parametrize("config", CONFIGS, ids=lambda path: path.stem)
 def test_config_runs(config, data, tmp_path):
     jsonschema.validate(yaml.safe_load(config.read_text()), job_schema(), jsonschema.Draft202012Validator)

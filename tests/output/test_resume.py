@@ -77,6 +77,7 @@ def test_a_rerun_does_only_what_is_left(tmp_path, capsys, shape, tests, share):
     assert len(before) + len(after) <= 1.1 * len(everything) and job.record()["parts"]["reused"] > 0
 
 
+@pytest.mark.cluster
 @pytest.mark.parametrize("tests", [["score"], ["lrt"]])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_shards_then_a_plain_run(tmp_path, capsys, monkeypatch, shape, tests):

@@ -212,6 +212,7 @@ def test_a_feature_of_too_many_levels_is_passed_over(monkeypatch):
     assert list(model.feature) == ["a"]
 
 
+@pytest.mark.cluster
 def test_with_no_true_feature_95_models_in_100_are_empty():
     rng, found = np.random.default_rng(9), 0
     for _ in range(4):

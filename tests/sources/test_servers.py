@@ -53,6 +53,7 @@ SERVERS = {
 }
 
 
+@pytest.mark.cluster
 @pytest.mark.parametrize("kind", SERVERS)
 def test_each_format_is_read_and_passes_the_workers_check(folder, tmp_path, kind):
     template, shortcomings = SERVERS[kind]

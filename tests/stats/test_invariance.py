@@ -91,6 +91,7 @@ def test_offset_and_scale(power, offset, chunks, order):
     np.testing.assert_allclose(got.estimate * 2.0**powers, want.estimate, rtol=1e-7)
 
 
+@pytest.mark.cluster
 @QUICK
 @given(st.integers(1, ROWS), st.integers(1, COLUMNS), st.sampled_from(["zarr2", "zarr3", "parquet", "csv"]))
 def test_format(tmp_path_factory, rows, columns, kind):

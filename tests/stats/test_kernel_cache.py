@@ -30,6 +30,7 @@ def scaled(value):
 """
 
 
+@pytest.mark.cluster
 def test_a_constant_two_imports_away_is_part_of_the_key(tmp_path):
     package = tmp_path / "dask_score"
     shutil.copytree(Path(dask_score.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))

@@ -24,7 +24,7 @@ def tile(width, order):
 @pytest.mark.parametrize("width", WIDTHS)
 def test_sums_within_groups(width, order):
     values, shift, d = tile(width, order)
-    groups, multiplier, out = np.arange(ROWS, dtype=np.int32) % 4, 1.0 + np.arange(ROWS), np.zeros((4, width))
+    groups, multiplier, out = np.arange(ROWS) % 4, 1.0 + np.arange(ROWS), np.zeros((4, width))
     has_gap = Grouping(groups, 4).add_tile(out, values, shift, np.nan, multiplier)
     assert_array_equal(out, (np.eye(4)[groups].T * multiplier) @ d)
     assert_array_equal(has_gap, np.isnan(values).any(axis=0))
