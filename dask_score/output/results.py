@@ -214,7 +214,8 @@ def _first_ranks(table: pa.Table, most: int) -> pa.Table:
 
 def _list_best(summaries: Iterable[dict[str, Any]]) -> None:
     def evidence(summary: dict[str, Any]) -> float:
-        return next(iter(summary["tests"].values()))["best"]["neg_log10_p"].to_numpy().max(initial=-1)
+        """That of the first feature listed, by which the report chooses the responses that it draws."""
+        return next(iter(summary["tests"].values()))["best"]["neg_log10_p"][:1].to_numpy().max(initial=-1)
 
     for rank, summary in enumerate(sorted(summaries, key=evidence, reverse=True)):
         for test in summary["tests"].values():

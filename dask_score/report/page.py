@@ -92,7 +92,9 @@ def _sections(
     with table.open() as file:
         results = ResultsFile(table, file, run)
         for response in strongest[:MOST_DETAILED]:
-            section = template.render(response=response, **_draw(response, results, run["selection"]))
+            drawn = _draw(response, results, run["selection"])
+            has_direction = run["selection"].get("direction", "both") != "both"
+            section = template.render(response=response, has_direction=has_direction, **drawn)
             size += len(section.encode(errors="replace"))
             if sections and size > DETAIL_BYTES:
                 break

@@ -15,6 +15,7 @@ from dask_score.report.wording import DETAILS
 from dask_score.scratch import Scratch
 from dask_score.sources.annotations import table as annotation_tables
 from dask_score.sources.annotations.features import TAKEN_NAMES
+from dask_score.storage import Location
 
 GENES = """name\tcode\tchromosome\tposition\tshare\tversion\tstrand\tnote
 x3\t007\tX\t30\t0.5\t1.10\t-\tNA
@@ -95,6 +96,32 @@ def test_a_shuffled_table_of_many_pages_agrees_with_a_merge(tmp_path, monkeypatc
         expected = [first_rows.get(name) for name in names[start:stop]]
         assert opened.features.annotations(start, stop)["row"].to_pylist() == expected
     assert "several rows, of which the first is used" in opened.warnings[-1]
+
+
+def test_a_name_that_many_features_and_rows_share_is_stored_once(tmp_path):
+    SmallJob(tmp_path, rows=20, columns=300, chunks=(20, 300))
+    (tmp_path / "names.txt").write_text("unmapped\n" * 300)
+    (tmp_path / "genes.csv").write_text("gene,row\n" + "".join(f"unmapped,{row}\n" for row in range(300)))
+    table = annotation_tables.AnnotationTable(Location(str(tmp_path / "genes.csv")))
+    features = open_job(tmp_path, {"path": "x.zarr", "names": "names.txt"}, "samples.parquet").features
+    assert "is used, for 300 of 300 features" in table.join(features)[0]
+    assert table.rows(0, features.names(0, 300))[0].to_pylist() == [0] * 300
+    assert len(table._page(0)) == 1
+
+
+@pytest.mark.parametrize(
+    ("text", "value"), [("5e-8", 5e-8), ("3e-120", 3e-120), ("1e-400", "1e-400"), ("9E13", "9E13")]
+)
+def test_scientific_notation_is_a_number_unless_it_may_be_a_label_or_would_be_lost(job, text, value):
+    (job.folder / "genes.tsv").write_text(f"name\tp\nx0\t{text}\nx1\t0.5\n")
+    features = open_job(job.folder, {"path": "x.zarr", "annotations": "genes.tsv"}, "samples.parquet").features
+    assert features.annotations(0, 1)["p"].to_pylist() == [value]
+
+
+def test_a_parquet_table_without_rows_is_refused(job, capsys):
+    pd.DataFrame({"name": ["x0"], "gene": ["APOE"]})[:0].to_parquet(job.folder / "genes.parquet")
+    ran = command(capsys, "run", job.path, "--set", "features.annotations=genes.parquet")
+    assert ran.status == 2 and "genes.parquet has no rows" in ran.err
 
 
 @needs_plink

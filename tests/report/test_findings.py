@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from oracle import screen
 from report_outputs import dot_positions, figure, genome_scan, report_of, searched, text_of, write_run, z_scores
 from scipy import stats
 
@@ -68,6 +69,21 @@ def test_with_a_direction_stronger_features_may_stay_grey(tmp_path):
     assert re.findall(r">(x\d+)</text>", wide(report, "labels")) == ["x2", "x4"]
     orange = re.search(r'class="dots selected" d="([^"]+)"', figure(report, "volcano"))[1]
     assert [int(x) > marks.UNITS / 2 for x in re.findall(r"M(\d+)", orange)] == [True, True]
+
+
+def test_a_feature_of_the_wrong_sign_is_not_called_the_nearest_to_selection(tmp_path):
+    selection = {"adjust": "bh", "alpha": 0.05, "top_k": None, "direction": "positive"}
+    report = report_of(tmp_path, {"y": {"score": np.array([-9.0, 0.1])}}, choose=lambda z: z > 4, selection=selection)
+    assert "The strongest of either sign is x0," in text_of(report)
+
+
+def test_the_responses_that_are_drawn_list_all_their_best_features(tmp_path):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 50))
+    responses = {f"down {j}": rng.normal(size=300) - 3 * X[:, j] + X[:, 20 + j] for j in range(20)}
+    responses["up"] = rng.normal(size=300) + X[:, 45]
+    screen(X, responses, "gaussian", direction="positive", output=tmp_path / "out")
+    assert len(json.loads((tmp_path / "out/run.json").read_text())["responses"]["up"]["tests"]["score"]["best"]) == 50
 
 
 def test_only_fitted_slopes_are_shown_as_ratios(tmp_path):

@@ -26,9 +26,10 @@ _PAGE = 2**18
 _BLANKS = ["", "NA"]
 # A column of a text file holds numbers only if no spelling would be lost: 007, 1.10 and 2310009E13 are labels.
 _WHOLE = r"-?(0|[1-9]\d{0,14})"
+_EXPONENT = r"[eE][-+](\d\d?|[12]\d\d|30[0-7])"  # within the range of a float
 _SPELLINGS = {
     pa.int64(): rf"^{_WHOLE}$",
-    pa.float64(): rf"^{_WHOLE}(\.0|\.\d*[1-9])?$|^-?\d(\.\d+)?[eE][-+]\d\d$",
+    pa.float64(): rf"^{_WHOLE}(\.0|\.\d*[1-9])?$|^-?\d(\.\d+)?{_EXPONENT}$",
 }
 
 
@@ -103,6 +104,8 @@ class AnnotationTable:
             hashes = _hashes(batch.column(0))
             row_lots.deal((hashes % lots).astype(int), pa.table(batch).add_column(0, "hash", pa.array(hashes)))
 
+        if not examples:
+            raise InputError(f"features.annotations: {self.location} has no rows. Check the path, or write it again.")
         absent, repeated = _Fault("has no row", count), _Fault("has several rows, of which the first is used,", count)
         for lot in range(lots):
             if own := list(feature_lots.tables(lot)):
@@ -124,14 +127,21 @@ class AnnotationTable:
 
     def _join_lot(self, features: pa.Table, row_tables: Iterable[pa.Table]) -> tuple[np.ndarray, np.ndarray]:
         """Put these rows on the pages of their features. Returns the features, and how many rows each has."""
-        order = np.argsort(features["hash"].to_numpy())
-        hashes, positions = features["hash"].to_numpy()[order], features["feature"].to_numpy()[order]
-        matches = np.zeros(len(order), np.int32)
+        positions = features["feature"].to_numpy()
+        hashes, name_of = np.unique(features["hash"].to_numpy(), return_inverse=True)
+        # A row goes once to each page that has its name, however many features share that name.
+        pages = int(positions.max()) // _PAGE + 1
+        name_on_page, page_of = np.divmod(np.unique(name_of * pages + positions // _PAGE), pages)
+        matches = np.zeros(len(hashes), np.int64)
         for table in regrouped(row_tables, _PAGE):
-            rows, places = _matching(table.column(0).to_numpy(), hashes)
-            np.add.at(matches, places, 1)
-            self._pages.deal(positions[places] // _PAGE, table.remove_column(0).take(rows))
-        return positions, matches
+            distinct, counts = np.unique(table.column(0).to_numpy(), return_counts=True)
+            found, names = _matching(distinct, hashes)
+            matches[names] += counts[found]
+            if len(distinct) < len(table):
+                table = table.take(pc.index_in(table.column(1).unique(), table.column(1).combine_chunks()))
+            rows, places = _matching(table.column(0).to_numpy(), hashes[name_on_page])
+            self._pages.deal(page_of[places], table.remove_column(0).take(rows))
+        return positions, matches[name_of]
 
     def _batches(self) -> Iterator[pa.RecordBatch]:
         names = [self._key, *self.columns]
@@ -180,7 +190,7 @@ def _hashes(names: pa.Array) -> np.ndarray:
 
 
 def _matching(keys: np.ndarray, ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every pair of a key and a place in `ordered` that holds it. Features may share a name."""
+    """Every pair of a key and a place in `ordered` that holds it."""
     ascending = np.argsort(keys)  # searches in order stay in the cache
     first, last = np.empty((2, len(keys)), np.int64)
     first[ascending] = np.searchsorted(ordered, keys[ascending], side="left")

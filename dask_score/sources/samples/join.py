@@ -55,7 +55,9 @@ def join_ids(features: JoinSide, samples: JoinSide) -> Joined:
         raise InputError(
             f"No ID of {left.where} ({_examples(left_kept)}) is in {right.where} ({_examples(right_kept)}). {advice}"
         )
-    notes = [f"Matched {matched:,} IDs, of {len(left_kept):,} in the features and {len(right_kept):,} in the samples."]
+    notes = [
+        f"Matched {matched:,} IDs, of {len(left_kept):,} in the features and {len(right_kept):,} in {right.where}."
+    ]
     if matched == len(left_kept) == len(right_kept):
         return Joined(rows, notes, [])
 
