@@ -18,7 +18,7 @@ def test_ids_join_as_text_in_any_order(tmp_path):
     inputs = pair(tmp_path, "y,ID\n30, b\n20,7\n10,007\n")
     assert column(inputs.samples, "y") == [10, 20, 30]
     assert inputs.samples.schema.names == ["y"] and names_of(inputs.features) == ["a"]
-    assert "Matched 3 IDs" in inputs.notes[0] and not inputs.warnings
+    assert inputs.notes == ["Matched 3 IDs, of 3 in the features and 3 in s.csv."] and not inputs.warnings
 
 
 def test_unmatched_ids_of_both_sides_are_reported(tmp_path):

@@ -55,9 +55,8 @@ def join_ids(features: JoinSide, samples: JoinSide) -> Joined:
         raise InputError(
             f"No ID of {left.where} ({_examples(left_kept)}) is in {right.where} ({_examples(right_kept)}). {advice}"
         )
-    notes = [
-        f"Matched {matched:,} IDs, of {len(left_kept):,} in the features and {len(right_kept):,} in {right.where}."
-    ]
+    file = right.where.partition(", column ")[0].rpartition("/")[2]  # its folder stays out of a published report
+    notes = [f"Matched {matched:,} IDs, of {len(left_kept):,} in the features and {len(right_kept):,} in {file}."]
     if matched == len(left_kept) == len(right_kept):
         return Joined(rows, notes, [])
 
