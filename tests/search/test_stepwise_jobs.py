@@ -14,6 +14,8 @@ from dask_score.engine import blocks, plan
 from dask_score.engine.search import stepwise as driver
 from dask_score.sources.zarr import dense
 
+pytestmark = pytest.mark.cluster
+
 ROWS = 1200
 RESPONSES = {"y": "binomial", "time": "weibull"}
 
@@ -94,7 +96,6 @@ def keys_of(job):
     return {name: str(path) for name, path in paths.items()} | {"responses": RESPONSES, "covariates": ["age"]}
 
 
-@pytest.mark.cluster
 def test_a_search_that_is_killed_at_every_step_ends_with_the_same_bits(job, is_held, capsys, monkeypatch):
     assert command(capsys, "run", job.path, "--set", "output=plain").status == 0
     check_model(job, pd.read_csv(job.folder / "plain/model.csv"))
@@ -131,7 +132,6 @@ def test_a_job_without_score_tests_and_with_remote_output(job):
         check_model(job, pd.read_csv(file))
 
 
-@pytest.mark.cluster
 def test_on_worker_processes(job, is_held):
     from distributed import Client
 

@@ -138,11 +138,11 @@ def test_container(container, small_blocks, monkeypatch):
     assert_same(screen(CONTAINERS[container](X), y), want[:COLUMNS], 1e-7)
 
 
-# Each type compiles its own kernels, so the rarer ones wait for the slow tests.
-RARER_TYPES = [pytest.param(dtype, marks=pytest.mark.cluster) for dtype in ("uint16", "int64", "bool")]
+# Each type compiles its own kernels, so the whole numbers wait for the slow tests.
+WHOLE_NUMBERS = [pytest.param(dtype, marks=pytest.mark.cluster) for dtype in ("int8", "uint16", "int64", "bool")]
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float16", "int8", *RARER_TYPES])
+@pytest.mark.parametrize("dtype", ["float32", "float16", *WHOLE_NUMBERS])
 @pytest.mark.parametrize("order", "CF")
 def test_dtype(dtype, order):
     rng = np.random.default_rng(1)

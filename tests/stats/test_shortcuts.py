@@ -114,10 +114,8 @@ def test_sums_within_the_levels_of_a_covariate_give_the_answers_of_its_indicator
 
 
 @pytest.mark.parametrize("missing", ["drop", "mean"])
-@pytest.mark.parametrize("covariates", [0, 20])
-@pytest.mark.parametrize(
-    ("dtype", "code"), [("int8", -1), pytest.param("uint8", 3, marks=pytest.mark.cluster), ("int8", 0)]
-)
+@pytest.mark.parametrize("covariates", [0, pytest.param(20, marks=pytest.mark.cluster)])
+@pytest.mark.parametrize(("dtype", "code"), [("int8", -1), ("uint8", 3), ("int8", 0)])
 def test_sums_within_the_values_of_counts_give_the_answers_of_floats(missing, covariates, dtype, code, monkeypatch):
     rng, rows = np.random.default_rng(5), 6007
     X = rng.binomial(2, [0, 0.002, 0.05, 0.3, 0.5, 0.9, 1], (rows, 7)).astype(dtype, order="F")
