@@ -51,6 +51,7 @@ def parquet(scratch: Path) -> Iterator[str]:
             partial(run_afresh, job),
             lambda: len(pq.read_table(path, columns=list(columns), read_dictionary=list(columns))),
             partial(read_as_dictionaries, path, list(columns)),
+            rounds=11,
         )
         agree(read_results(ours.result).statistic[0], chi2_contingency(counts).statistic)
         cells = [ours.seconds, *(value for read in bare for value in (read.seconds, ours.seconds / read.seconds))]
