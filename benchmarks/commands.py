@@ -16,7 +16,7 @@ import pyarrow.csv
 import zarr
 
 import dask_score
-from benchmarks.measure import HEADER, agree, peak_of_command, race, row
+from benchmarks.measure import HEADER, agree, peak_of_command, race, row, two_digits
 from dask_score.report import write_report
 from dask_score.simulate import simulate
 from dask_score.storage import Location
@@ -71,5 +71,5 @@ def commands(scratch: Path) -> Iterator[str]:
             rounds=3,
         )
         agree(zarr.open_array(store / "X", mode="r")[-len(values) :], values, 1e-15)
-        work = f"`convert` of a {gigabytes:g} GB CSV (peak {ours.result / 2**20:.0f} MiB)"
+        work = f"`convert` of a {gigabytes:g} GB CSV (peak {two_digits(ours.result / 2**20)} MiB)"
         yield row(work, ours.seconds, "pyarrow's streaming read, as a process too", bare.seconds)
