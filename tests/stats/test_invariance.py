@@ -77,17 +77,6 @@ def test_strips_that_share_their_work_on_the_samples_give_the_same_bits(family, 
     assert not asked
 
 
-@pytest.mark.parametrize("family", ["binomial", "weibull"])
-def test_a_null_fit_in_pieces_gives_the_same_bits_whether_or_not_threads_share_it(family, monkeypatch):
-    X, y, Z = oracle.study_data(family)
-    in_one_piece = screen(X, y, family, covariates=Z)
-    monkeypatch.setattr(passes, "_PIECE_CELLS", 300)
-    with dask.config.set(num_workers=1):
-        alone = screen(X, y, family, covariates=Z)
-    pd.testing.assert_frame_equal(screen(X, y, family, covariates=Z), alone, check_exact=True)
-    assert_same(alone, in_one_piece)
-
-
 @QUICK
 @given(
     st.integers(-900, 900), st.sampled_from([0, 2**10, -(2**30), 2**40]), st.sampled_from([1, 3]), st.sampled_from("CF")

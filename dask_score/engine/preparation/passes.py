@@ -6,8 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-import numpy as np
-
 from dask_score.engine.blocks import Block, RowSpan, Timed
 from dask_score.engine.checkpoints import Checkpoints
 from dask_score.engine.executor import Executor
@@ -25,7 +23,6 @@ T = TypeVar("T")
 
 _BLOCK_CELLS = 2**22  # responses, covariates and what is derived from them, in one task
 _BAND_CELLS = 2**19  # and in memory at one time
-_PIECE_CELLS = 2**21  # samples that one task could take are still halved down to this, for threads to share
 _HELD_BYTES = 2**27  # a fit keeps its samples between passes up to this size
 
 
@@ -42,10 +39,6 @@ class SampleProgram(Generic[T]):
         needs_indicators = samples.robust or samples.group is not None or design.factor is None
         width = design.width if needs_indicators else written_width(design.covariates)
         return cls(start, model.columns, width, samples.group_codes)
-
-    @property
-    def block_rows(self) -> int:
-        return max(_BLOCK_CELLS // (1 + self.width // 2), ROWS_FOR_A_GROUP * self.groups)
 
 
 def attempt(start: Callable[[], Program[T]]) -> Program[T | str]:
@@ -65,34 +58,22 @@ class SamplePasses(Listener[Any]):
         """Without a coding, bands give columns as they are stored."""
         if not programs:
             return []
-        is_shared = self.executor.shares_memory and len(programs) < self.executor.workers
-        works = [self._work(f"{stage}-{index}", own, coding, is_shared) for index, own in enumerate(programs)]
-        # A fit that could be one task is not worth a part.
-        checkpoints = Checkpoints() if all(map(self._is_small, programs)) else self.checkpoints
+        works = [self._work(f"{stage}-{index}", program, coding) for index, program in enumerate(programs)]
+        # A fit that is one task is not worth a part.
+        checkpoints = Checkpoints() if all(work.whole for work in works) else self.checkpoints
         # Sums within many groups are large, so such fits take turns.
         at_once = 1 if any(program.groups > _BAND_CELLS for program in programs) else max(len(works), 1)
         map_reduce(works, self.executor, checkpoints, self, at_once)
         return [self._results.pop(work.name) for work in works]
 
-    def _is_small(self, program: SampleProgram[T]) -> bool:
-        return len(cut(self.samples.row_edges, self.samples.rows, program.block_rows, 1.5)) == 2
-
-    def _edges(self, program: SampleProgram[T]) -> np.ndarray:
-        """They do not depend on the executor, so neither do the bits of a fit."""
+    def _work(self, name: str, program: SampleProgram[T], coding: Coding | None) -> Work[T]:
         samples = self.samples
-        if not self._is_small(program) or program.groups:
-            return cut(samples.row_edges, samples.rows, program.block_rows, 1.5)
-        height = samples.rows
-        while height * (1 + program.width) > _PIECE_CELLS:
-            height = -(-height // 2)
-        return cut(samples.row_edges, samples.rows, height)
-
-    def _work(self, name: str, program: SampleProgram[T], coding: Coding | None, is_shared: bool) -> Work[T]:
-        samples, edges, is_small = self.samples, self._edges(program), self._is_small(program)
         columns = list(dict.fromkeys(program.columns)) if coding is None else coding.sources(program.columns)
-        whole = len(edges) == 2 or (is_small and not is_shared)
+        height = max(_BLOCK_CELLS // (1 + program.width // 2), ROWS_FOR_A_GROUP * program.groups)
+        edges = cut(samples.row_edges, samples.rows, height, 1.5)
+        whole = len(edges) == 2
         held_bytes = 8 * samples.rows * (len(columns) + program.width + 4)
-        hold = is_small and held_bytes < min(self.executor.memory // 4, _HELD_BYTES)
+        hold = whole and held_bytes < min(self.executor.memory // 4, _HELD_BYTES)
         band_rows = max(2**10, _BAND_CELLS // (2 + program.width))
 
         def block(index: int) -> Any:
