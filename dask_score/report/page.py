@@ -89,11 +89,11 @@ def _sections(
     table = output / RESULTS / RESULTS_FILE
     sections: dict[str, Markup] = {}
     size = 0
+    has_direction = run["selection"].get("direction", "both") != "both"
     with table.open() as file:
         results = ResultsFile(table, file, run)
         for response in strongest[:MOST_DETAILED]:
             drawn = _draw(response, results, run["selection"])
-            has_direction = run["selection"].get("direction", "both") != "both"
             section = template.render(response=response, has_direction=has_direction, **drawn)
             size += len(section.encode(errors="replace"))
             if sections and size > DETAIL_BYTES:

@@ -18,6 +18,7 @@ from dask_score.sources.csv.header import read_header
 from dask_score.sources.csv.stream import stream_csv
 from dask_score.sources.parquet.file import open_parquet
 from dask_score.sources.reading.files import describe_file
+from dask_score.sources.samples.join import first_rows
 from dask_score.sources.text import as_text
 from dask_score.storage import Location
 
@@ -138,7 +139,7 @@ class AnnotationTable:
             found, names = _matching(distinct, hashes)
             matches[names] += counts[found]
             if len(distinct) < len(table):
-                table = table.take(pc.index_in(table.column(1).unique(), table.column(1).combine_chunks()))
+                table = table.take(np.unique(first_rows(table.column(1).combine_chunks())))
             rows, places = _matching(table.column(0).to_numpy(), hashes[name_on_page])
             self._pages.deal(page_of[places], table.remove_column(0).take(rows))
         return positions, matches[name_of]

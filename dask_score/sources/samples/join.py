@@ -37,7 +37,8 @@ class Joined:
     warnings: list[str]
 
 
-def join_ids(features: JoinSide, samples: JoinSide) -> Joined:
+def join_ids(features: JoinSide, samples: JoinSide, file: str) -> Joined:
+    """`file` is what the note calls the samples' table."""
     pairs = [
         _spelled_alike(_spelled(first, features.kept), _spelled(second, samples.kept))
         for first, second in zip(features.columns, samples.columns, strict=True)
@@ -55,7 +56,6 @@ def join_ids(features: JoinSide, samples: JoinSide) -> Joined:
         raise InputError(
             f"No ID of {left.where} ({_examples(left_kept)}) is in {right.where} ({_examples(right_kept)}). {advice}"
         )
-    file = right.where.partition(", column ")[0].rpartition("/")[2]  # its folder stays out of a published report
     notes = [f"Matched {matched:,} IDs, of {len(left_kept):,} in the features and {len(right_kept):,} in {file}."]
     if matched == len(left_kept) == len(right_kept):
         return Joined(rows, notes, [])

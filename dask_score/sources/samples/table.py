@@ -139,7 +139,8 @@ class SampleTable:
         table = load(self.source, [*self.uses, *self.ids])
         left = JoinSide([self._features.ids(name, rows) for name in self.feature_ids], kept)
         right = JoinSide([Ids(table[name], f"{self.input.where}, column {name!r}") for name in self.ids], own)
-        joined = join_ids(left, right)
+        file = self.input.where.rpartition("/")[2]  # its folder stays out of a published report
+        joined = join_ids(left, right, file)
         self.notes += joined.notes
         self.warnings += joined.warnings
         columns = {name: table[name].take(joined.rows) for name in self.uses}
