@@ -23,6 +23,7 @@ _USABLE = 0.6  # of a worker's memory, for a task: Dask starts to spill there
 _USABLE_WITH_PROCESS = 0.8  # for a task and Python together: Dask pauses a worker there
 _SCRATCH_BYTES = 24 * 2**20  # panels, and the search for gaps
 _PARTS = 32  # at least this many blocks, so that a kill loses about a tenth of a short job
+_LEVEL_PARTS = 16  # with categorical features, since the joint tests take milliseconds however narrow the strip
 _BLOCK_BYTES = 2**29  # blocks stay this small, for any cluster to share, until there are many
 _MANY_BLOCKS = 1024  # from here on they grow, so that the scheduler and the client keep up with thousands of cores
 _TASK_NANOSECONDS = (2e6, 40e9)  # from worth its overhead, to about what a kill may lose
@@ -91,7 +92,8 @@ class Planner:
         shortest, longest = _TASK_NANOSECONDS
         self.longest_cells = longest / (cell_nanoseconds + decoding)
         for_each_worker = 1 if features.in_memory else 4  # blocks of an array in memory all take the same time
-        blocks = _PARTS if resumable else for_each_worker * executor.workers
+        parts = _LEVEL_PARTS if self.categorical else _PARTS
+        blocks = parts if resumable else for_each_worker * executor.workers
         cells = self.rows * self.columns
         small = min(max(cells / blocks, shortest / cell_nanoseconds), _BLOCK_BYTES / features.cell_bytes)
         self.fewest_cells = min(cells / max(_MANY_BLOCKS, 2 * executor.workers * shards), self.longest_cells)

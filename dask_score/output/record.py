@@ -14,6 +14,8 @@ from dask_score.engine.preparation.prepare import Prepared
 from dask_score.errors import listing
 from dask_score.stats.model.model import NullModel
 
+_NESTED = dict | list | tuple
+
 
 def describe_response(model: NullModel, prepared: Prepared) -> dict[str, Any]:
     response, samples = model.response, model.samples
@@ -120,7 +122,7 @@ def to_json(value: Any, indent: str = "") -> str:
 
 
 def _are_nested(items: Iterable[Any]) -> bool:
-    return any(isinstance(item, dict | list | tuple) for item in items)
+    return any(isinstance(item, _NESTED) for item in items)
 
 
 def _finite(value: Any) -> Any:

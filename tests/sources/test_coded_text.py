@@ -13,8 +13,9 @@ from opening import open_job, tiles_of
 
 from dask_score.errors import InputError
 from dask_score.sources.features.level_tiles import levels_of
+from dask_score.sources.parquet import coded_text
 from dask_score.sources.parquet import features as parquet_features
-from dask_score.sources.parquet.page_layout import PAGE, UNREADABLE
+from dask_score.sources.parquet.page_layout import CHUNK, PAGE
 from dask_score.sources.parquet.page_runs import CODE, read_codes
 from dask_score.sources.parquet.ranges import chunk_bytes
 from dask_score.sources.parquet.table import BAND_ROWS, MERGED_ROWS
@@ -120,17 +121,43 @@ def test_other_pages_are_left_to_pyarrow(tmp_path, table, left_to_pyarrow, optio
     assert left_to_pyarrow == set(range(table.num_columns - 1))
 
 
-def test_pyarrow_takes_over_where_a_writer_gave_up_its_dictionary(tmp_path, left_to_pyarrow):
-    rng = np.random.default_rng(1)
-    rows = 4 * BAND_ROWS
-    late = pa.concat_arrays([words(rng, 3, rows - 9000), words(rng, 900, 9000)])
-    table = pa.table({"late": late, "many": words(rng, 3000, rows), "few": words(rng, 3, rows), "y": np.zeros(rows)})
-    pq.write_table(table.drop_columns("many"), tmp_path / "x.parquet", dictionary_pagesize_limit=1000)
-    assert_reads_as_written(tmp_path / "x.parquet", table.drop_columns("many"), range(11, rows))
-    assert left_to_pyarrow == {0}
-    pq.write_table(table, tmp_path / "z.parquet")
-    assert_reads_as_written(tmp_path / "z.parquet", table)
-    assert left_to_pyarrow == {0, 1}
+@pytest.mark.parametrize("fault", ["a dictionary given up", "many labels", "a large chunk", "another codec"])
+def test_an_unusual_column_takes_only_its_neighbours_to_pyarrow(tmp_path, left_to_pyarrow, monkeypatch, fault):
+    rng, options = np.random.default_rng(1), {}
+    unusual = words(rng, 3000 if fault == "many labels" else 200)
+    if fault == "a dictionary given up":
+        unusual = pa.concat_arrays([words(rng, 3, ROWS - 9000), words(rng, 900, 9000)])
+        options["dictionary_pagesize_limit"] = 1000
+    elif fault == "a large chunk":
+        monkeypatch.setattr(coded_text, "LARGEST_CHUNK_BYTES", ROWS // 2)
+    elif fault == "another codec":
+        options["compression"] = {"unusual": "zstd", "near": "snappy", "number": "none", "far": "zstd", "y": "none"}
+    zeros = np.zeros(ROWS)
+    table = pa.table({"unusual": unusual, "near": words(rng, 3), "number": zeros, "far": words(rng, 3), "y": zeros})
+    pq.write_table(table, tmp_path / "x.parquet", **options)
+    assert_reads_as_written(tmp_path / "x.parquet", table, range(11, ROWS))
+    assert left_to_pyarrow == {0, 1, 2}
+
+
+def test_many_columns_are_decoded_in_whatever_order_each_file_has_them(tmp_path, left_to_pyarrow):
+    rng, rows = np.random.default_rng(3), MERGED_ROWS + 1
+    columns = {f"x{number}": words(rng, 2 + number, 2 * rows, null_share=number % 2 / 10) for number in range(23)}
+    table = pa.table(columns | {"y": np.zeros(2 * rows)})
+    (tmp_path / "x").mkdir()
+    pq.write_table(table[:rows], tmp_path / "x" / "1.parquet")
+    pq.write_table(table[rows:].select([23, *range(15, 23), 2, 1, 0, *range(3, 15)]), tmp_path / "x" / "2.parquet")
+    assert_reads_as_written(tmp_path / "x", table)
+    assert not left_to_pyarrow
+
+
+def test_pyarrow_takes_over_from_the_band_in_which_we_give_up(tmp_path, table, left_to_pyarrow, monkeypatch):
+    def first_band_only(stored, decompressed, pages, chunks, codes):
+        return codes.shape[1] > ROWS - BAND_ROWS and read_codes(stored, decompressed, pages, chunks, codes)
+
+    monkeypatch.setattr(coded_text, "read_codes", first_band_only)
+    pq.write_table(table, tmp_path / "x.parquet")
+    assert_reads_as_written(tmp_path / "x.parquet", table)
+    assert left_to_pyarrow == set(range(table.num_columns - 1))
 
 
 @pytest.mark.parametrize("version", PAGE_VERSIONS)
@@ -187,10 +214,12 @@ def test_runs_of_any_width_are_read_in_any_pieces(width, runs, data):
         values += own
 
     def read(page, labels, cuts):
-        pages, codes, stored = np.zeros(1, PAGE), np.empty(len(values), CODE), np.frombuffer(page, np.uint8)
-        pages["stop"], pages["values"] = len(page), len(values)
-        nulls = [read_codes(stored, stored[:0], pages, False, labels, own) for own in np.split(codes, cuts)]
-        return None if UNREADABLE in nulls else codes.tolist()
+        pages, chunks, stored = np.zeros(2, PAGE), np.zeros(1, CHUNK), np.frombuffer(page, np.uint8)
+        pages["stop"], pages["values"] = len(page), [labels, len(values)]
+        chunks["next_page"], chunks["stop_page"] = 1, 2
+        codes = np.empty((1, len(values)), CODE)
+        is_sound = all(read_codes(stored, stored[:0], pages, chunks, own) for own in np.split(codes, cuts, axis=1))
+        return codes[0].tolist() if is_sound else None
 
     cuts = sorted(data.draw(st.lists(st.integers(0, len(values)), max_size=3)))
     assert read(page, 2**width, cuts) == values

@@ -1,4 +1,4 @@
-"""Text that Parquet stores as codes into a small dictionary, decoded to `Levels` in a fraction of pyarrow's time.
+"""Text that Parquet stores as codes into a small dictionary, decoded to `Levels` for several columns at once.
 
 Only what the usual writers make is read here. Whatever else turns up, damage included, is left to pyarrow.
 """
@@ -7,20 +7,24 @@ from __future__ import annotations
 
 import struct
 import zlib
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from dask_score.levels import Levels
 from dask_score.sources.features.level_tiles import MISSING_KEY, SMALL_DICTIONARY, keys_of_words
-from dask_score.sources.parquet.file import BUFFER_BYTES, OpenParquet
-from dask_score.sources.parquet.page_layout import ABSENT, PAGE, UNREADABLE, Codec, lay_out
+from dask_score.sources.parquet.file import OpenParquet
+from dask_score.sources.parquet.page_layout import ABSENT, CHUNK, UNREADABLE, Codec, lay_out
 from dask_score.sources.parquet.page_runs import CODE, read_codes
 from dask_score.sources.parquet.ranges import chunk_bytes
 
-_NEW_PAGES = np.full(64 * PAGE.itemsize // 8, ABSENT)
-_NO_PAGES = np.empty(0, PAGE)
+# A chunk is held whole, as stored and decompressed. Up to this size, that takes less than pyarrow's streaming of it.
+LARGEST_CHUNK_BYTES = 2**21
+_BYTES_BETWEEN_CHUNKS = 2**14  # some writers leave a chunk's description after it
+_LONGEST_KNOWN_DICTIONARY = 2**12  # in bytes
 _NO_BYTES = np.empty(0, np.uint8)
 _LENGTH = struct.Struct("<I")
 _CODECS = {codec.name: codec for codec in Codec}
@@ -31,95 +35,94 @@ class LeftToPyarrow(Exception):
 
 
 class CodedText:
-    """The first `rows` of one column of a row group, in turn. It holds about a buffer of pages, or one large page."""
+    """The first `rows` of neighbouring columns of a row group, in turn.
 
-    def __init__(self, opened: OpenParquet, group: int, leaf: int, rows: int) -> None:
-        chunk = opened.footer.row_group(group).column(leaf)
-        column = opened.footer.schema.column(leaf)
-        is_flat = column.max_repetition_level == 0 and column.max_definition_level <= 1
-        if not is_flat or column.converted_type != "UTF8" or chunk.compression not in _CODECS:
+    The columns share each read and each call of a kernel, since threads mostly wait for the GIL after a short one.
+    """
+
+    def __init__(self, opened: OpenParquet, group: int, leaves: Sequence[int], rows: int) -> None:
+        footer = opened.footer
+        columns = list(map(footer.schema.column, leaves))
+        chunks = list(map(footer.row_group(group).column, leaves))
+        codec = _shared_codec(chunks)
+        whole_sizes = [chunk.total_uncompressed_size for chunk in chunks]
+        if not all(map(_is_flat_text, columns)) or max(whole_sizes) > LARGEST_CHUNK_BYTES:
             raise LeftToPyarrow
-        self._source = opened.source
-        self._codec = _CODECS[chunk.compression]
-        self._is_nullable = column.max_definition_level == 1
-        self._unread = chunk_bytes(chunk)
-        self._whole_size = chunk.total_uncompressed_size
-        self._keys: np.ndarray | None = None
-        self._stored = self._decompressed = _NO_BYTES
-        self._pages = _NO_PAGES
-        self._rows_at_hand = 0
+
+        places = list(map(chunk_bytes, chunks))
+        self._stored = _read_together(opened.source, places)
+        self._chunks = np.zeros(len(leaves), CHUNK)
+        self._chunks["start"] = [place.start - places[0].start for place in places]
+        self._chunks["stop"] = [place.stop - places[0].start for place in places]
+        self._chunks["rows"] = [chunk.num_values for chunk in chunks]
+        self._chunks["is_nullable"] = [column.max_definition_level for column in columns]
+
+        self._pages, compressed, size = lay_out(self._stored, codec.value, self._chunks)
+        if size == UNREADABLE or size > sum(whole_sizes):
+            raise LeftToPyarrow
+        _verify_checksums(self._stored, self._pages)
+        self._decompressed = _decompressed(compressed, size, codec)
+        self._keys = self._dictionaries()
         self._rows_left = rows
-        self._rows_not_loaded = chunk.num_values
+
+    def _dictionaries(self) -> list[np.ndarray]:
+        pages, keys = self._pages[self._chunks["dictionary_page"]], []
+        fields = (pages[name].tolist() for name in ("is_compressed", "start", "stop", "values"))
+        for is_compressed, start, stop, count in zip(*fields, strict=True):
+            page = (self._decompressed if is_compressed else self._stored)[start:stop].tobytes()
+            keys.append((_known_keys if len(page) <= _LONGEST_KNOWN_DICTIONARY else _dictionary_keys)(page, count))
+        return keys
 
     def skip(self, rows: int) -> None:
         if rows:
             self.read(rows)
 
-    def read(self, rows: int) -> Levels:
-        """The next rows."""
-        codes = np.empty(rows, CODE)
-        row = nulls = 0
-        while row < rows:
-            while not self._rows_at_hand:
-                self._load_pages()
-            assert self._keys is not None
-            part = codes[row : row + self._rows_at_hand]
-            found = read_codes(self._stored, self._decompressed, self._pages, self._is_nullable, len(self._keys), part)
-            if found == UNREADABLE:
-                raise LeftToPyarrow
-            nulls += found
-            row += len(part)
-            self._rows_at_hand -= len(part)
+    def read(self, rows: int) -> list[Levels]:
+        """The next rows of each column."""
+        codes = np.empty((len(self._keys), rows), CODE)
+        if not read_codes(self._stored, self._decompressed, self._pages, self._chunks, codes):
+            raise LeftToPyarrow
         self._rows_left -= rows
         if not self._rows_left:  # all the columns of a block stand open until the last is done
             self._stored = self._decompressed = _NO_BYTES
-        assert self._keys is not None
-        return Levels(codes, np.append(self._keys, MISSING_KEY) if nulls else self._keys)
+        return list(map(Levels, codes, self._keys))
 
-    def _load_pages(self) -> None:
-        pages = self._next_pages(BUFFER_BYTES)
-        _verify_checksums(self._stored, pages)
-        last = pages[-1]
-        self._unread = self._unread[last["body_start"] + last["stored_size"] :]
-        if self._keys is None:
-            dictionary, pages = pages[0], pages[1:]
-            data = self._decompressed if dictionary["is_compressed"] else self._stored
-            page = data[dictionary["start"] : dictionary["stop"]].tobytes()
-            self._keys = _dictionary_keys(page, dictionary["values"])
-        self._pages = pages
-        self._rows_at_hand = sum(pages["values"].tolist())
-        self._rows_not_loaded -= self._rows_at_hand
-        if self._rows_not_loaded < 0:
-            raise LeftToPyarrow
 
-    def _next_pages(self, size: int) -> np.ndarray:
-        """Read and decompress the whole pages in so many bytes, or one that is longer."""
-        place = self._unread[:size]
-        if not place or place.start < 0 or len(stored := self._source.read_at(len(place), place.start)) < len(place):
+def _is_flat_text(column: pq.ColumnSchema) -> bool:
+    is_flat = column.max_repetition_level == 0 and column.max_definition_level <= 1
+    return bool(is_flat and column.converted_type == "UTF8")
+
+
+def _shared_codec(chunks: Sequence[pq.ColumnChunkMetaData]) -> Codec:
+    name, *others = {chunk.compression for chunk in chunks}
+    if others or name not in _CODECS:
+        raise LeftToPyarrow
+    return _CODECS[name]
+
+
+def _read_together(source: pa.NativeFile, places: Sequence[range]) -> np.ndarray:
+    """From the start of the first place to the end of the last, which must follow one another closely."""
+    start = stop = places[0].start
+    for place in places:
+        if not (0 <= stop <= place.start <= stop + _BYTES_BETWEEN_CHUNKS and 0 < len(place) <= LARGEST_CHUNK_BYTES):
             raise LeftToPyarrow
-        self._stored = np.frombuffer(stored, np.uint8)
-        pages, joined = _NEW_PAGES.copy().view(PAGE), np.empty_like(self._stored)
-        count, joined_size, decompressed_size = lay_out(
-            self._stored, self._codec.value, self._keys is None, self._is_nullable, BUFFER_BYTES, pages, joined
-        )
-        if count == UNREADABLE or decompressed_size > self._whole_size or (not count and len(place) < size):
-            raise LeftToPyarrow
-        if not count:
-            return self._next_pages(int(pages[0]["body_start"] + pages[0]["stored_size"]))
-        self._decompressed = _decompressed(joined[:joined_size], decompressed_size, self._codec)
-        return pages[:count]
+        stop = place.stop
+    # Unlike `read_at`, this takes its buffer from Arrow's pool, whose pages need not be fetched anew.
+    stored = source.get_stream(start, stop - start).read_buffer(stop - start)
+    if len(stored) < stop - start:
+        raise LeftToPyarrow
+    return np.frombuffer(stored, np.uint8)
 
 
 def _verify_checksums(stored: np.ndarray, pages: np.ndarray) -> None:
-    for number, checksum in enumerate(pages["checksum"].tolist()):
-        if checksum != ABSENT:
-            body = stored[pages[number]["body_start"] :][: pages[number]["stored_size"]]
-            if zlib.crc32(body.data) != checksum % 2**32:
-                raise LeftToPyarrow
+    for page in pages[pages["checksum"] != ABSENT]:
+        body = stored[page["body_start"] :][: page["stored_size"]]
+        if zlib.crc32(body.data) != page["checksum"] % 2**32:
+            raise LeftToPyarrow
 
 
 def _decompressed(joined: np.ndarray, size: int, codec: Codec) -> np.ndarray:
-    """The pages were joined first, since a call for each would mostly wait for the GIL."""
+    """The pages were joined first, so that one call serves them all."""
     if not size:
         return _NO_BYTES
     stream = _varint(size) + joined.data if codec == Codec.SNAPPY else joined.data
@@ -129,13 +132,12 @@ def _decompressed(joined: np.ndarray, size: int, codec: Codec) -> np.ndarray:
         raise LeftToPyarrow from None
 
 
-@lru_cache(maxsize=256)
 def _varint(number: int) -> bytes:
     return bytes([number]) if number < 0x80 else bytes([number & 0x7F | 0x80]) + _varint(number >> 7)
 
 
 def _dictionary_keys(page: bytes, count: int) -> np.ndarray:
-    """A dictionary page holds each label after its length in four bytes."""
+    """The labels' keys, and last a null's. The page holds each label after its length in four bytes."""
     if count > SMALL_DICTIONARY:
         raise LeftToPyarrow
     labels, stop = [], 0
@@ -148,4 +150,7 @@ def _dictionary_keys(page: bytes, count: int) -> np.ndarray:
         raise LeftToPyarrow from None
     if stop != len(page):
         raise LeftToPyarrow
-    return keys_of_words(labels, pa.string())
+    return np.append(keys_of_words(labels, pa.string()), MISSING_KEY)
+
+
+_known_keys = lru_cache(maxsize=256)(_dictionary_keys)  # a categorical has one dictionary in all its row groups

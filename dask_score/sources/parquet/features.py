@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -22,7 +23,7 @@ from dask_score.sources.parquet.file import ColumnFetcher, ColumnRead, OpenParqu
 from dask_score.sources.parquet.table import BAND_ROWS, MERGED_ROWS, ParquetTable, Run
 from dask_score.sources.reading.fetching import WINDOW_BYTES
 from dask_score.sources.reading.files import InputFile
-from dask_score.sources.runs import marked_runs
+from dask_score.sources.runs import consecutive_runs, marked_runs
 from dask_score.sources.tables.tiles import tile_type, tile_values
 
 # Arrow spends several kilobytes on each column of a read, however short it is.
@@ -31,8 +32,11 @@ _COLUMN_BYTES = 2**13
 _DICTIONARY_TILES = 4  # are read at once, since codes are neither cast nor copied
 # Shorter runs, which may be several row groups, cost more in Python than our own decoding of text saves.
 _FEWEST_ROWS_TO_DECODE = MERGED_ROWS + 1
+_DECODED_AT_ONCE = 10  # columns of coded text, at most
 # A parsed footer takes this much for each column of each row group.
 _FOOTER_CELL_BYTES = 1000
+
+_Bands = Iterator[tuple[int, pa.Table | list[Levels]]]  # each with its first row
 
 
 def read_bands(
@@ -53,20 +57,20 @@ def read_bands(
             yield first, band.pop() if last - first == height else band.pop().slice(first - start, last - first)
 
 
-def _coded_bands(opened: OpenParquet, run: Run, leaf: int, rows: range) -> Iterator[tuple[int, pa.Table | Levels]]:
-    """The same bands of one column of coded text. Where its pages are of another kind, pyarrow takes over."""
+def _coded_bands(opened: OpenParquet, run: Run, leaves: list[int], rows: range) -> _Bands:
+    """The same bands of columns of coded text. Where their pages are of another kind, pyarrow takes over."""
     from dask_score.sources.parquet.coded_text import CodedText, LeftToPyarrow  # it imports Numba
 
     start, stop = run.rows.start, min(run.rows.stop, rows.stop)
     with suppress(LeftToPyarrow):
-        column = CodedText(opened, run.groups.start, leaf, stop - start)
+        columns = CodedText(opened, run.groups.start, leaves, stop - start)
         for start in range(run.rows.start, stop, BAND_ROWS):
             skipped, height = max(rows.start - start, 0), min(BAND_ROWS, stop - start)
-            column.skip(min(skipped, height))
+            columns.skip(min(skipped, height))
             if skipped < height:
-                yield start + skipped, column.read(height - skipped)
+                yield start + skipped, columns.read(height - skipped)
         return
-    yield from read_bands(opened, run, [leaf], range(max(start, rows.start), stop))
+    yield from read_bands(opened, run, leaves, range(max(start, rows.start), stop))
 
 
 class _Opening(NamedTuple):
@@ -138,13 +142,13 @@ class _BlockReader:
     def _tiles(self, opened: OpenParquet, run: Run, opening: _Opening, ahead: ColumnFetcher) -> Iterator[Tile]:
         """Band by band, from readers that take turns."""
         is_worth_decoding = opening.file.location.is_local and len(run.rows) >= _FEWEST_ROWS_TO_DECODE
-        readers: list[tuple[int, Iterator[tuple[int, pa.Table | Levels]]]] = []
+        readers: list[tuple[int, _Bands]] = []
         for start, leaves in opening.leaves_from.items():
             if is_worth_decoding and leaves[0] in opening.dictionaries:
                 if not run.is_tall:
                     ahead.take()  # a local file's turn only moves the window of reading ahead
-                for column, leaf in enumerate(leaves, start):
-                    readers.append((column, _coded_bands(opened, run, leaf, self.rows)))
+                for own in _neighbours(leaves):
+                    readers.append((start + own.start, _coded_bands(opened, run, leaves[own], self.rows)))
             else:
                 readers.append((start, read_bands(opened, run, leaves, self.rows, ahead)))
         while readers:
@@ -152,14 +156,23 @@ class _BlockReader:
                 row, band = next(bands, (0, None))
                 if band is None:
                     return
-                if isinstance(band, Levels):
-                    yield Tile(row, self.first_column + start, band)
+                if isinstance(band, list):
+                    for column, levels in enumerate(band, self.first_column + start):
+                        yield Tile(row, column, levels)
                 elif self.is_categorical[start]:
                     for column, values in enumerate(band.columns, self.first_column + start):
                         yield Tile(row, column, _checked_levels(values, opening.file))
                 else:
                     band = tile_values(band)
                     yield Tile(row, self.first_column + start, band)
+
+
+def _neighbours(leaves: list[int]) -> Iterator[slice]:
+    """Cut the leaves into those that are decoded together, which stand side by side in the file."""
+    for run in consecutive_runs(np.array(leaves)):
+        width = run.stop - run.start
+        width = math.ceil(width / math.ceil(width / _DECODED_AT_ONCE))
+        yield from (slice(first, min(first + width, run.stop)) for first in range(run.start, run.stop, width))
 
 
 def _checked_levels(values: pa.ChunkedArray, file: InputFile) -> Levels:

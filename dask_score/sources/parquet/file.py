@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,10 @@ class OpenParquet:
         if self.source.size() != file.size:
             raise changed(file.location)
         self.footer = _footer(file, self.source)
-        self.reader = self._open(self.source)
+
+    @cached_property
+    def reader(self) -> pq.ParquetReader:
+        return self._open(self.source)
 
     def _open(self, source: pa.NativeFile) -> pq.ParquetReader:
         _, streaming, dictionaries = self.key

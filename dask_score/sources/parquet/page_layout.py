@@ -40,6 +40,18 @@ _FIELDS = (
     "codes_read",
 )
 PAGE = np.dtype([(name, np.int64) for name in _FIELDS])
+_CHUNK_FIELDS = (
+    # As the footer has them, with the place counted in the stored bytes
+    "start",
+    "stop",
+    "rows",
+    "is_nullable",
+    # Numbers among the pages
+    "dictionary_page",
+    "next_page",  # the first that has rows left
+    "stop_page",
+)
+CHUNK = np.dtype([(name, np.int64) for name in _CHUNK_FIELDS])  # one column of a row group
 ABSENT = -(2**40)  # a field that the header lacks
 UNREADABLE = -1
 
@@ -105,6 +117,9 @@ def _set_field(header: np.void, depth: int, outer: int, inner: int, value: int) 
 
 @inline
 def _read_header(data: np.ndarray, position: int, header: np.void) -> bool:
+    header["kind"] = header["size"] = header["stored_size"] = header["checksum"] = header["values"] = ABSENT
+    header["encoding"] = header["marks_encoding"] = header["marks_size"] = header["repeats_size"] = ABSENT
+    header["is_compressed"] = True
     depth = outer = inner = 0
     while position < len(data):
         step, kind = divmod(byte_at(data, position), 16)
@@ -112,7 +127,8 @@ def _read_header(data: np.ndarray, position: int, header: np.void) -> bool:
         if kind == _STOP:
             if depth == 0:
                 header["body_start"] = position
-                return bool(header["size"] >= 0 and header["stored_size"] >= 0 and header["values"] >= 0)
+                sizes = header["size"], header["stored_size"], header["values"]
+                return bool(min(sizes) >= 0 and max(sizes) < 2**31)
             depth -= 1
             continue
         if step == 0:  # the field's number follows in full, which no header needs
@@ -148,49 +164,77 @@ def _is_usual(page: np.void, is_dictionary: bool, is_nullable: bool) -> bool:
     return bool(page["kind"] == DATA_PAGE and (page["marks_encoding"] == _RLE or not is_nullable))
 
 
-@kernel("pages", "compressed")
-def lay_out(
-    stored: np.ndarray,
-    codec: int,
-    starts_with_dictionary: bool,
-    is_nullable: bool,
-    most_bytes: int,
-    pages: np.ndarray,
-    compressed: np.ndarray,
-) -> tuple[int, int, int]:
-    """Describe the whole pages at the start of `stored`, and join their compressed parts into one stream.
+@inline
+def _count_pages(stored: np.ndarray, chunk: np.void, header: np.void) -> int:
+    """If the headers lead from the chunk's start exactly to its end."""
+    position, count = chunk["start"], 0
+    while position < chunk["stop"]:
+        if not _read_header(stored, position, header):
+            return UNREADABLE
+        position = header["body_start"] + header["stored_size"]
+        count += 1
+    return count if count and position == chunk["stop"] <= len(stored) else UNREADABLE
 
-    Returns the number of pages, and the stream's size before and after decompression: one page's, or up to
-    `most_bytes`. The number is 0 if the first page is longer than `stored`, which its header then tells.
-    """
-    position = joined = size = 0
-    for count in range(len(pages)):
-        page = pages[count]
-        if not _read_header(stored, position, page):
-            return count or UNREADABLE, joined, size
-        position = page["body_start"] + page["stored_size"]
-        if position > len(stored) or (count and size + page["size"] > most_bytes):
-            return count, joined, size
-        if not _is_usual(page, starts_with_dictionary and count == 0, is_nullable):
-            return count or UNREADABLE, joined, size
+
+@inline
+def _describe_pages(stored: np.ndarray, chunk: np.void, pages: np.ndarray) -> bool:
+    """Returns whether they are a dictionary, and then the codes of the chunk's rows."""
+    position, rows = chunk["start"], 0
+    for number in range(chunk["dictionary_page"], chunk["stop_page"]):
+        page, is_dictionary = pages[number], number == chunk["dictionary_page"]
+        _read_header(stored, position, page)
+        if not _is_usual(page, is_dictionary, chunk["is_nullable"]):
+            return False
         if page["kind"] != DATA_PAGE_V2:
             page["marks_size"], page["is_compressed"] = 0, True
-        page["is_compressed"] = page["is_compressed"] != 0 and codec != Codec.UNCOMPRESSED.value
         page["rows_read"] = page["codes_read"] = 0
-        start, rest = page["body_start"] + page["marks_size"], page["size"] - page["marks_size"]
+        position = page["body_start"] + page["stored_size"]
+        rows += 0 if is_dictionary else page["values"]
+    return bool(rows == chunk["rows"])
+
+
+@inline
+def _join_compressed(stored: np.ndarray, codec: int, pages: np.ndarray, stream: np.ndarray) -> tuple[int, int]:
+    """Returns the stream's size before and after decompression."""
+    joined = size = 0
+    for page in pages:
+        page["is_compressed"] = page["is_compressed"] != 0 and codec != Codec.UNCOMPRESSED.value
+        start, stop = page["body_start"] + page["marks_size"], page["body_start"] + page["stored_size"]
         if not page["is_compressed"]:
             if page["size"] != page["stored_size"]:
-                return UNREADABLE, 0, 0
-            page["start"], page["stop"] = start, position
+                return 0, UNREADABLE
+            page["start"], page["stop"] = start, stop
             continue
+        rest = page["size"] - page["marks_size"]
         if codec == Codec.SNAPPY.value:  # a stream starts with its size, and then refers only to what lies just behind
-            stated, start = varint_at(stored, start, position)
-            if stated != rest or start > position:
-                return UNREADABLE, 0, 0
-        source, target = at(stored, start), at(compressed, joined)
-        for i in range(position - start):
+            stated, start = varint_at(stored, start, stop)
+            if stated != rest or start > stop:
+                return 0, UNREADABLE
+        source, target = at(stored, start), at(stream, joined)
+        for i in range(stop - start):
             target[i] = source[i]
         page["start"], page["stop"] = size, size + rest
-        joined += position - start
+        joined += stop - start
         size += rest
-    return len(pages), joined, size
+    return joined, size
+
+
+@kernel("chunks")
+def lay_out(stored: np.ndarray, codec: int, chunks: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """Describe the pages of these chunks, which must not overlap, and join their compressed parts into one stream.
+
+    Returns the pages, the stream, and its size after decompression, which may be UNREADABLE.
+    """
+    count, stream, scratch = 0, np.empty(len(stored), np.uint8), np.empty(1, PAGE)
+    for chunk in chunks:
+        own = _count_pages(stored, chunk, scratch[0])
+        if own == UNREADABLE:
+            return scratch, stream, UNREADABLE
+        chunk["dictionary_page"], chunk["next_page"], chunk["stop_page"] = count, count + 1, count + own
+        count += own
+    pages = np.empty(count, PAGE)
+    for chunk in chunks:
+        if not _describe_pages(stored, chunk, pages):
+            return pages, stream, UNREADABLE
+    joined, size = _join_compressed(stored, codec, pages, stream)
+    return pages, stream[:joined], size

@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from dask_score.sources.parquet.page_layout import DATA_PAGE, UNREADABLE, byte_at, varint_at
-from dask_score.stats.kernels.compiled import ahead, at, inline, kernel
-from dask_score.stats.kernels.vectors import unpack_eight
+from dask_score.sources.parquet.page_layout import DATA_PAGE, byte_at, varint_at
+from dask_score.stats.kernels.compiled import at, inline, kernel
+from dask_score.stats.kernels.vectors import WIDEST_UNPACKED, unpack_eights
 
 CODE = np.uint16
 _WIDEST_CODE = 16  # in bits
@@ -29,10 +29,10 @@ def _unpack(data: np.ndarray, start: int, width: int, first: int, out: np.ndarra
     head = min(-first % 8, count)
     byte = start + (first + head) // 8 * width
     # Eight are loaded with the bytes after them, so the last values of the data are left to the slow way.
-    eights = max(0, min((count - head) // 8, (len(data) - byte - 16) // max(width, 1)))
-    source, target = at(data, byte), at(out, place + head)
-    for eight in range(eights):
-        unpack_eight(ahead(target, 8 * eight), ahead(source, eight * width), width)
+    eights = (count - head) // 8 if 0 < width <= WIDEST_UNPACKED else 0
+    if eights and byte + eights * width + 16 > len(data):
+        eights = max(0, (len(data) - byte - 16) // width)
+    unpack_eights(at(out, place + head), at(data, byte), eights, width)
     for i in range(head):
         out[place + i] = _packed_value(data, 8 * start + (first + i) * width, width)
     for i in range(head + 8 * eights, count):
@@ -106,47 +106,71 @@ def _spread(codes: np.ndarray, count: int, is_present: np.ndarray, null_code: in
         values[row] = values[count] if marks[row] else null_code
 
 
-@kernel("pages", "codes")
-def read_codes(
-    stored: np.ndarray, decompressed: np.ndarray, pages: np.ndarray, is_nullable: bool, labels: int, codes: np.ndarray
-) -> int:
-    """Fill `codes` with the pages' next rows, which must be enough. Returns how many are null, and have code `labels`.
+@inline
+def _read_page(
+    stored: np.ndarray,
+    data: np.ndarray,
+    page: np.void,
+    is_nullable: bool,
+    labels: int,
+    codes: np.ndarray,
+    is_present: np.ndarray,
+) -> bool:
+    """Fill `codes` with the page's next rows, and return whether they are sound.
 
     A page holds the runs of the marks of the rows that are present, the codes' width, and their runs.
     """
-    row = nulls = 0
-    for page in pages:
-        rows = min(page["values"] - page["rows_read"], len(codes) - row)
-        if not rows:
-            continue
-        own, is_present = codes[row : row + rows], np.empty(rows, CODE)
-        data = decompressed if page["is_compressed"] else stored
-        position, stop, present = page["start"], page["stop"], rows
-        is_last = page["rows_read"] + rows == page["values"]
-        if is_nullable:
-            marks, marks_start, marks_stop = stored, page["body_start"], page["body_start"] + page["marks_size"]
-            if page["kind"] == DATA_PAGE:  # its marks follow their length, and are compressed with the codes
-                marks, marks_start = data, position + 4
-                marks_stop = marks_start + (_packed_value(data, 8 * position, 32) if marks_start <= stop else 0)
-                position = marks_stop
-            if position > stop:
-                return UNREADABLE
-            if not _is_one_run_of_ones(marks, marks_start, marks_stop, page["values"]):
-                if not _read_runs(marks, marks_start, marks_stop, 1, page["rows_read"], is_present, is_last):
-                    return UNREADABLE
-                present = _count_present(is_present)
-        if present:
-            if position >= stop or data[position] > _WIDEST_CODE:
-                return UNREADABLE
-            width = byte_at(data, position)
-            if not _read_runs(data, position + 1, stop, width, page["codes_read"], own[:present], is_last):
-                return UNREADABLE
-            if _largest(own[:present]) >= labels:
-                return UNREADABLE
-        if present < rows:
-            _spread(own, present, is_present, labels)
-        page["rows_read"] += rows
-        page["codes_read"] += present
-        row += rows
-        nulls += rows - present
-    return nulls
+    position, stop, present = page["start"], page["stop"], len(codes)
+    is_last = page["rows_read"] + len(codes) == page["values"]
+    if is_nullable:
+        marks, marks_start, marks_stop = stored, page["body_start"], page["body_start"] + page["marks_size"]
+        if page["kind"] == DATA_PAGE:  # its marks follow their length, and are compressed with the codes
+            marks, marks_start = data, position + 4
+            marks_stop = marks_start + (_packed_value(data, 8 * position, 32) if marks_start <= stop else 0)
+            position = marks_stop
+        if position > stop:
+            return False
+        if not _is_one_run_of_ones(marks, marks_start, marks_stop, page["values"]):
+            if not _read_runs(marks, marks_start, marks_stop, 1, page["rows_read"], is_present, is_last):
+                return False
+            present = _count_present(is_present)
+    if present:
+        if position >= stop or data[position] > _WIDEST_CODE:
+            return False
+        width = byte_at(data, position)
+        if not _read_runs(data, position + 1, stop, width, page["codes_read"], codes[:present], is_last):
+            return False
+        if _largest(codes[:present]) >= labels:
+            return False
+    if present < len(codes):
+        _spread(codes, present, is_present, labels)
+    page["rows_read"] += len(codes)
+    page["codes_read"] += present
+    return True
+
+
+@kernel("pages", "chunks", "codes")
+def read_codes(
+    stored: np.ndarray, decompressed: np.ndarray, pages: np.ndarray, chunks: np.ndarray, codes: np.ndarray
+) -> bool:
+    """Fill `codes`, which is chunks × rows, with the next rows. Returns whether they are there, and sound.
+
+    A null gets the code after those of its chunk's labels.
+    """
+    is_present = np.empty(codes.shape[1], CODE)
+    for chunk, column in zip(chunks, codes):  # noqa: B905, since Numba takes no `strict`
+        labels = pages[chunk["dictionary_page"]]["values"]
+        row = 0
+        while row < len(column):
+            if chunk["next_page"] == chunk["stop_page"]:
+                return False
+            page = pages[chunk["next_page"]]
+            rows = min(page["values"] - page["rows_read"], len(column) - row)
+            if not rows:
+                chunk["next_page"] += 1
+                continue
+            data, own = decompressed if page["is_compressed"] else stored, column[row : row + rows]
+            if not _read_page(stored, data, page, chunk["is_nullable"], labels, own, is_present[:rows]):
+                return False
+            row += rows
+    return True

@@ -20,7 +20,7 @@ _BYTES_AHEAD = 2**13  # of the tile, which are fetched while earlier ones are su
 _PIECE_BYTES = 256  # of a row, which are fetched at once. More would stall the sums.
 _FAR_AHEAD = 24  # samples beyond those, whose groups are fetched
 _CACHED_SUMS = 2**20  # so many stay in cache, whatever the order of the samples
-_PAIRS_AT_ONCE = 1024
+_PAIRS_AT_ONCE = 256
 _COLUMNS = 8  # of a tile in column order: one cache line of each group's sums
 
 
@@ -155,9 +155,7 @@ def add_vectors(groups: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> Non
     for k in range(0, count - 1, 2):
         first, second = at(vectors, k), at(vectors, k + 1)
         for i in range(len(groups)):
-            target = at(out, groups[i])
-            target[k] += first[i]
-            target[k + 1] += second[i]
+            add_two(ahead(at(out, groups[i]), k), first[i], second[i])
     if count % 2:
         last = at(vectors, count - 1)
         for i in range(len(groups)):
@@ -182,13 +180,22 @@ def add_vectors_four_ways(
             _place_pairs(at(first, start), at(second, start), count, groups, at(places, 0))
             _place_pairs(at(third, start), at(fourth, start), count, groups, at(places, 1))
             one, other = ahead(at(vectors, k), start), ahead(at(vectors, min(k + 1, last)), start)
-            for i in range(count):
-                terms = one[i], other[i]
-                for pair in range(2):
-                    add_two(ahead(at(tables, pair), np.int64(at(places, pair)[i])), *terms)
-        for pair, a, b, own in np.ndindex(2, groups, groups, min(2, len(vectors) - k)):
-            out[2 * pair, a, k + own] += tables[pair, a, b, own]
-            out[2 * pair + 1, b, k + own] += tables[pair, a, b, own]
+            for i in range(count):  # all is loaded before anything is stored, which spares the processor a guess
+                terms, early, late = (one[i], other[i]), at(places, 0)[i], at(places, 1)[i]
+                add_two(ahead(at(tables, 0), np.int64(early)), *terms)
+                add_two(ahead(at(tables, 1), np.int64(late)), *terms)
+        for pair, own in np.ndindex(2, min(2, len(vectors) - k)):
+            _add_margins(tables[pair, :, :, own], out[2 * pair, :, k + own], out[2 * pair + 1, :, k + own])
+
+
+@inline
+def _add_margins(table: np.ndarray, of_rows: np.ndarray, of_columns: np.ndarray) -> None:
+    for row in range(len(of_rows)):
+        total = 0.0
+        for column in range(len(of_columns)):
+            total += table[row, column]
+            of_columns[column] += table[row, column]
+        of_rows[row] += total
 
 
 @inline

@@ -30,6 +30,7 @@ LANES, PATCH_ROWS, PATCH_VECTORS = _registers()
 TWO_ROWS_WIDTH = 4 * LANES
 LINE = 8  # the floats of a cache line
 WORD = 64  # the bits of an integer
+WIDEST_UNPACKED = 10  # in bits: up to here, every packed value lies within two bytes
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _ZEROS = ir.Constant(_VECTOR, None)
 _index = cgutils.intp_t
@@ -138,29 +139,40 @@ def add_two(_: Any, target: Any, first: Any, second: Any) -> Any:
         builder.store(builder.fadd(builder.load(total, align=8), terms), total, align=8)
         return context.get_dummy_value()
 
-    return numba.void(target, numba.float64, numba.float64), generate
+    return numba.void(numba.types.CPointer(numba.float64), numba.float64, numba.float64), generate
+
+
+def _emit_unpacking(builder: Any, target: Any, source: Any, eights: Any, width: int) -> None:
+    """Each lane takes the two bytes in which its value lies, and shifts out the bits above it and then below it."""
+    stored, lanes = ir.VectorType(ir.IntType(8), 16), ir.VectorType(ir.IntType(16), 8)
+    first_bits = [lane * width for lane in range(8)]
+    places = ir.Constant(ir.VectorType(ir.IntType(32), 16), [bit // 8 + i for bit in first_bits for i in (0, 1)])
+    above = ir.Constant(lanes, [16 - width - bit % 8 for bit in first_bits])
+    with cgutils.for_range(builder, eights) as loop:
+        start = builder.gep(source, [builder.mul(loop.index, _index(width))])
+        packed = builder.load(builder.bitcast(start, stored.as_pointer()), align=1)
+        spread = builder.bitcast(builder.shuffle_vector(packed, packed, places), lanes)
+        values = builder.lshr(builder.shl(spread, above), ir.Constant(lanes, [16 - width] * 8))
+        builder.store(values, builder.gep(builder.bitcast(target, lanes.as_pointer()), [loop.index]), align=2)
 
 
 @intrinsic
-def unpack_eight(_: Any, target: Any, source: Any, width: Any) -> Any:
-    """Eight 16-bit integers from as many that are packed in `width` bits each. It may load 16 bytes."""
+def unpack_eights(_: Any, target: Any, source: Any, eights: Any, width: Any) -> Any:
+    """16-bit integers from ones that are packed in 1 to WIDEST_UNPACKED bits. It loads 16 bytes for each eight."""
 
     def generate(context: Any, builder: Any, _s: Any, arguments: Any) -> Any:
-        target, source, width = arguments
-        half, odd = builder.lshr(width, _index(1)), builder.shl(builder.and_(width, _index(1)), _index(2))
-        steps = builder.mul(_repeated(builder, width, 4), ir.Constant(ir.VectorType(_index, 4), list(range(4))))
-        fours = []
-        for byte, bit in ((_index(0), _index(0)), (half, odd)):
-            word = builder.load(builder.bitcast(builder.gep(source, [byte]), _index.as_pointer()), align=1)
-            fours.append(builder.lshr(_repeated(builder, word, 4), builder.add(steps, _repeated(builder, bit, 4))))
-        kind = ir.VectorType(ir.IntType(16), 8)
-        eight = builder.shuffle_vector(*fours, ir.Constant(ir.VectorType(ir.IntType(32), 8), list(range(8))))
-        mask = builder.trunc(builder.sub(builder.shl(_index(1), width), _index(1)), kind.element)
-        values = builder.and_(builder.trunc(eight, kind), _repeated(builder, mask, 8))
-        builder.store(values, builder.bitcast(target, kind.as_pointer()), align=2)
+        target, source, eights, given_width = arguments
+        end = builder.append_basic_block()
+        widths = builder.switch(given_width, end)
+        for width in range(1, WIDEST_UNPACKED + 1):
+            builder.position_at_end(builder.append_basic_block())
+            widths.add_case(width, builder.block)
+            _emit_unpacking(builder, target, source, eights, width)
+            builder.branch(end)
+        builder.position_at_end(end)
         return context.get_dummy_value()
 
-    return numba.void(target, source, numba.intp), generate
+    return numba.void(numba.types.CPointer(numba.uint16), source, numba.intp, numba.intp), generate
 
 
 @intrinsic

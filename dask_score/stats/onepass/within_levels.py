@@ -106,6 +106,7 @@ class _LevelCollector(Collector[StripLevelSums]):
         self.merged = StripLevelSums(*no_rows, too_many)
         self.waiting: list[tuple[int, np.ndarray, np.ndarray]] = []  # a tile's feature, keys and sums
         self.waiting_rows = 0
+        self.latest: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # each feature's last keys and sums among those
         self.gathered: list[tuple[int, Levels]] = []  # this band's tiles that wait for others, with their features
 
     def begin(self, band: Band) -> None:
@@ -144,6 +145,11 @@ class _LevelCollector(Collector[StripLevelSums]):
         self._keep(feature, keys, sum_within(codes, len(keys), self.multipliers))
 
     def _keep(self, feature: int, keys: np.ndarray, sums: np.ndarray) -> None:
+        latest_keys, latest_sums = self.latest.get(feature, (None, None))
+        if latest_keys is keys:  # tiles from one dictionary
+            latest_sums += sums
+            return
+        self.latest[feature] = keys, sums
         self.waiting.append((feature, keys, sums))
         self.waiting_rows += len(keys)
         if self.waiting_rows > max(len(self.merged.keys), MOST_FEATURE_LEVELS):
@@ -158,7 +164,7 @@ class _LevelCollector(Collector[StripLevelSums]):
         counted = sums[:, : self.masks].any(axis=1)
         feature = np.concatenate([merged.feature, feature])
         self.merged = StripLevelSums.of(feature[counted], keys[counted], sums[counted], merged.too_many)
-        self.waiting, self.waiting_rows = [], 0
+        self.waiting, self.waiting_rows, self.latest = [], 0, {}
 
     def summary(self) -> StripLevelSums:
         self._add_gathered()
