@@ -66,7 +66,9 @@ def fit_null(response: CodedResponse, samples: Samples, earlier: NullModel | Non
 
     start = _start(model, description, sums["offsets"].sum() / count) if earlier is None else _from(earlier, model)
     model = replace(model, parameters=start)
-    model, unbounded = yield from _at_its_peak(model, statistics)
+    # Least squares on an intercept alone: the mean and the variance, from which it would start, are the fit.
+    is_fitted = earlier is None and model.family.least_squares and model.samples_are_alike and np.isfinite(start).all()
+    model, unbounded = (model, ()) if is_fitted else (yield from _at_its_peak(model, statistics))
     null = NullModel(
         response,
         model.samples,
