@@ -8,9 +8,11 @@ import pyarrow.parquet as pq
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from opening import open_job, tiles_of
+from scipy.stats import chi2_contingency, contingency
 
+from dask_score import read_results, run
 from dask_score.errors import InputError
 from dask_score.sources.features.level_tiles import levels_of
 from dask_score.sources.parquet import coded_text
@@ -148,6 +150,17 @@ def test_many_columns_are_decoded_in_whatever_order_each_file_has_them(tmp_path,
     pq.write_table(table[rows:].select([23, *range(15, 23), 2, 1, 0, *range(3, 15)]), tmp_path / "x" / "2.parquet")
     assert_reads_as_written(tmp_path / "x", table)
     assert not left_to_pyarrow
+
+
+@pytest.mark.parametrize("group_rows", [ROWS, MERGED_ROWS + 1])
+def test_a_job_on_decoded_pages_gives_pearsons_test_of_each_table_of_counts(tmp_path, table, group_rows):
+    y = np.random.default_rng(4).integers(0, 2, ROWS)
+    text = table.select(["of 2", "of 5", "of 20", "gaps", "runs", "late", "of 200", "last"])
+    pq.write_table(text.append_column("y", [y]), tmp_path / "x.parquet", row_group_size=group_rows)
+    job = {"features": {"path": tmp_path / "x.parquet", "categorical": True}, "responses": {"y": "binomial"}}
+    found = read_results(run(job | {"output": tmp_path / "out", "report": False}))
+    counts = [contingency.crosstab(keys_of(column), y).count for column in text.columns]
+    assert_allclose(found.statistic, [chi2_contingency(own, correction=False).statistic for own in counts], rtol=1e-8)
 
 
 def test_pyarrow_takes_over_from_the_band_in_which_we_give_up(tmp_path, table, left_to_pyarrow, monkeypatch):

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from dask_score.stats.kernels import group_sums, moment_sums
 from dask_score.stats.kernels.group_sums import Grouping
 from dask_score.stats.kernels.products import new_panel
-from dask_score.stats.kernels.risk_sums import count_up_to
+from dask_score.stats.kernels.risk_sums import count_up_to, efron_sums, relative_risks
 
 ROWS = 21
 WIDTHS = [1, 31, 33, 128, 129, 300, 513, 2100]
@@ -59,6 +59,22 @@ def test_sums_that_outgrow_the_cache_and_are_taken_in_pieces(rows, count, width,
     assert_array_equal(has_gap, (values[multiplier > 0] == 99).any(axis=0))
 
 
+@pytest.mark.parametrize("scale", [1e-250, 1e-3, 1.0, 1e150, 1e290])
+def test_the_logarithms_of_efrons_denominators_at_any_scale(scale):
+    rng = np.random.default_rng(0)
+    risk, events = scale * rng.uniform(0.5, 2, 300), rng.integers(0, 5, 300)
+    groups = zip(np.cumsum(risk), risk, events, strict=True)
+    expected = sum(np.log(at_risk - k / tied * own) for at_risk, own, tied in groups for k in range(tied))
+    assert_allclose(efron_sums(risk, events * 1.0, np.empty((5, 300))), expected, rtol=1e-13)
+
+
+def test_relative_risks_overflow_as_numpys_do_and_leave_samples_out():
+    eta = np.append(np.linspace(-600, 700, 41), [0.0, 720.0, np.nan, np.inf])
+    used = np.arange(len(eta)) % 4 > 0
+    with np.errstate(over="ignore"):
+        assert_allclose(relative_risks(eta, used), np.where(used, np.exp(eta), 0.0), rtol=1e-15)
+
+
 @pytest.mark.parametrize("size", [0, 1, 2, 3, 7, 8, 9, 100])
 def test_the_search_among_event_times(size):
     ascending = np.arange(size) * 2.0
@@ -81,3 +97,13 @@ def test_sums_against_three_multipliers(width, order):
     assert_array_equal(sums[moment_sums.SQUARED], multipliers[:2] @ d**2)
     assert_array_equal(sums[moment_sums.HAS_GAP] > 0, np.isnan(values).any(axis=0))
     assert_array_equal((panel if by_rows else panel.T)[:ROWS, :width], d)
+
+
+@pytest.mark.parametrize("width", [1, 31, 33, 129, 256])
+def test_sums_over_a_narrow_strip_of_long_rows(width):
+    values, shift, d = tile(600, "C")
+    own, multipliers = slice(7, 7 + width), np.array([np.arange(ROWS) % 5 > 0, np.arange(ROWS) - 7], dtype=float)
+    sums = np.zeros((moment_sums.SUM_ROWS, width))
+    moment_sums.sum_by_rows(values[:, own], shift[own], np.nan, multipliers, None, sums, None, None, None)
+    assert_array_equal(sums[moment_sums.LINEAR[:2]], multipliers @ d[:, own])
+    assert_array_equal(sums[moment_sums.SQUARED[0]], multipliers[0] @ d[:, own] ** 2)

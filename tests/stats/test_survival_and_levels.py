@@ -46,6 +46,19 @@ def test_cox_with_filled_gaps_sparse_features_and_no_censoring():
     assert_agrees(replace(tied(data), status=None), sparse.csc_array(X), "score")
 
 
+@pytest.mark.parametrize("gap", [np.nan, np.inf, -np.inf])
+def test_a_gap_that_one_cox_response_leaves_out_still_counts_for_another(gap):
+    rng = np.random.default_rng(5)
+    X, times = rng.normal(size=(300, 3)), pd.DataFrame({name: rng.exponential(size=300) for name in "abc"})
+    times.loc[7, ["a", "c"]] = np.nan
+    filled = X.copy()
+    filled[7, 1], X[7, 1] = np.delete(X[:, 1], 7).mean(), gap
+    found, want = (oracle.screen(own, times, "cox", missing="mean") for own in (X, filled))
+    is_spoilt = (found.response == "b") & (found.feature_index == 1) & np.isinf(gap)
+    assert list(found.status) == ["non_finite" if own else "ok" for own in is_spoilt]
+    np.testing.assert_allclose(found.statistic[~is_spoilt], want.statistic[~is_spoilt], rtol=1e-9)
+
+
 def test_cox_does_not_depend_on_chunks_order_or_other_responses():
     X, data = survival("cox", "covariates")
     X, order = with_gaps(X), np.random.default_rng(4).permutation(200)

@@ -23,6 +23,8 @@ def plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def numbers(column: pa.ChunkedArray) -> np.ndarray:
+    if pa.types.is_boolean(column.type):
+        column = column.cast(pa.uint8())  # which unpacks the bits faster
     return np.asarray(plain(column).to_numpy(), dtype=float)
 
 

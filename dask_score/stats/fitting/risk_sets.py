@@ -117,12 +117,12 @@ class _RiskStep(PointStep):
         groups, count = model.samples.groups(band), model.samples.group_codes
         effect = at.effect
         eta = model.linear_predictor(band) + (0.0 if effect is None else effect[0])
-        risk = np.where(used, np.exp(eta), 0.0)
+        risk = risk_sums.relative_risks(eta, used)
         events = np.where(used, model.samples.events(band), 0.0)
         vectors = np.vstack([risk, model.design.matrix(band) * risk])
         add_vectors(groups, vectors, totals.zeros("null", count, len(vectors)))
         add_vectors(groups, events[None], totals.zeros("events", count, 1))
-        totals.add(at_events=np.array([eta[events > 0].sum()]))
+        totals.add(at_events=np.array([eta @ events]))
         at.columns.add_within_groups(totals, "tested", groups, count, risk)
 
 

@@ -29,6 +29,7 @@ _SLAB_ROWS = 8192  # in column order: rows whose two multipliers stay in the sec
 _SLOT = _COLUMNS + 8
 _STEP = 256  # bytes of each row, after which as many of the next rows are fetched: more would hold the sums up
 _FETCHES_AHEAD = LANES == 8  # with narrower vectors the loop is slow enough for the processor to do so better unasked
+_SHORT_RUN = 2048  # bytes, between which the processor loses the thread of a strip of longer rows
 _KEPT = 8 * _STEP
 # Σwd, Σbd, Σwd², whether there is a gap, Σbd², Σcd, and Σwd³ to Σwd⁸
 _ZEROS = (0.0, 0.0, 0.0, False, 0.0, 0.0, (0.0,) * 6)
@@ -102,7 +103,9 @@ def sum_by_rows(
     apart, work = (rows + 7) // 8, on_stack(_WORK)
     kept = on_stack(_KEPT)  # d on its way to the panel, which the compiler cannot tell apart from the values
     span = min(_COLUMNS, 4096 // values.itemsize)  # about a page of each row
-    step = _STEP // item_bytes(values) if _FETCHES_AHEAD or panel is not None else _COLUMNS
+    is_narrow_strip = columns * values.itemsize <= min(_SHORT_RUN, values.strides[0] // 2)
+    fetches_ahead = _FETCHES_AHEAD or is_narrow_strip
+    step = _STEP // item_bytes(values) if fetches_ahead or panel is not None else _COLUMNS
     for start in range(0, columns, span):
         width = min(span, columns - start)
         for j in range(width):
@@ -113,7 +116,7 @@ def sum_by_rows(
             late = _four_rows(values, multipliers, third, first + 4 * apart, apart, start)
             for left in range(0, width, step):
                 count = min(step, width - left)
-                if _FETCHES_AHEAD:
+                if fetches_ahead:
                     _prefetch_rows(values, first + 1 if first + 1 < apart else 8 * apart, apart, start + left, count)
                 for k in range(count):
                     j = left + k

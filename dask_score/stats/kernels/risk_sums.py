@@ -7,10 +7,12 @@ import math
 import numpy as np
 
 from dask_score.stats.kernels.compiled import at, kernel, use_widest_vectors
+from dask_score.stats.kernels.vector_math import exp
 from dask_score.stats.kernels.workspace import add_scaled
 
 HAZARD, OWN_HAZARD, SQUARE, MEAN_SHARE, SPREAD = range(5)  # the rows that `efron_sums` fills
 _SEARCHES = 256
+_LARGEST_EXPONENT = 709.0  # beyond it `exp` saturates, and a fit has to see the overflow
 
 
 @kernel("out")
@@ -29,13 +31,29 @@ def count_up_to(ascending: np.ndarray, values: np.ndarray, out: np.ndarray) -> N
 
 
 @kernel("out")
+def _write_risks(eta: np.ndarray, used: np.ndarray, out: np.ndarray) -> None:
+    use_widest_vectors()
+    source, is_used, target = at(eta, 0), at(used, 0), at(out, 0)
+    for i in range(len(eta)):
+        risk = np.inf if source[i] > _LARGEST_EXPONENT else exp(source[i])
+        target[i] = risk if is_used[i] else 0.0
+
+
+def relative_risks(eta: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """e^η, and 0 for the samples that are left out."""
+    out = np.empty(len(eta))
+    _write_risks(eta, used.view(np.uint8), out)
+    return out
+
+
+@kernel("out")
 def efron_sums(risk: np.ndarray, events: np.ndarray, out: np.ndarray) -> float:
     """Sums over the d events of each group, with shares f = 0, 1/d, ... and denominators D = R − f × risk.
 
     R is the running sum of `risk`. The rows are Σ1/D, Σf/D, Σ1/D², the mean of f with weights 1/D², and the sum of its
     squared deviations with those weights. Returns Σ log D over all groups.
     """
-    running = log_sum = 0.0
+    running, log_sum, product = 0.0, 0.0, 1.0
     for g in range(len(risk)):
         running += risk[g]
         hazard = own = square = linear = quadratic = 0.0
@@ -43,7 +61,9 @@ def efron_sums(risk: np.ndarray, events: np.ndarray, out: np.ndarray) -> float:
             share = k / events[g]
             denominator = running - share * risk[g]
             inverse = 1.0 / denominator
-            log_sum += math.log(denominator)
+            if not 1e-200 < product * denominator < 1e200:  # one logarithm serves dozens of events
+                log_sum, product = log_sum + math.log(product), 1.0
+            product *= denominator
             hazard += inverse
             own += share * inverse
             square += inverse * inverse
@@ -52,7 +72,7 @@ def efron_sums(risk: np.ndarray, events: np.ndarray, out: np.ndarray) -> float:
         mean = linear / square if linear > 0.0 else 0.0
         out[HAZARD, g], out[OWN_HAZARD, g], out[SQUARE, g] = hazard, own, square
         out[MEAN_SHARE, g], out[SPREAD, g] = mean, max(quadratic - mean * linear, 0.0)
-    return log_sum
+    return log_sum + math.log(product)
 
 
 @kernel("squares", "products")

@@ -149,7 +149,7 @@ class Model:
     def linear_predictor(self, band: Band) -> np.ndarray:
         """η, for a model of one predictor."""
         intercept, *slopes = self.parameters[self.layout.of_predictor(0)]
-        return intercept + np.array(slopes) @ self.design.matrix(band) + self.samples.offsets(band)
+        return intercept + np.dot(slopes, self.design.matrix(band)) + self.samples.offsets(band)
 
     def baseline(self, band: Band) -> np.ndarray:
         """Each sample's log-likelihood; NaN for those left out."""

@@ -23,7 +23,7 @@ class FactorSums:
     def totals(self) -> np.ndarray:
         return self.regressors.sums(self.weights[None])[1:, 0]
 
-    def complete(self, linear: np.ndarray, values: np.ndarray, shift: np.ndarray, code: float) -> None:
+    def complete(self, linear: np.ndarray, values: np.ndarray, shift: np.ndarray, code: float | None) -> None:
         """`linear` is multipliers × the features of a dense tile."""
         by_level = np.zeros((self.grouping.count, len(shift)))
         self.grouping.add_tile(by_level, values, shift, code, self.weights)

@@ -177,11 +177,14 @@ class _BandSums:
                 self._multiply(multipliers, panel[: len(piece)], own)
         self.linear[: self.direct, part] = sums[LINEAR[: self.direct]]
         self.squared[:2, part] = sums[SQUARED[: len(self.squared)]]
-        for factor in self.factors:
-            factor.complete(self.linear[:, part], values, shift, code)
         # Sums that an infinite value has spoilt are made again by `_mend`.
         may_have_gaps = (sums[HAS_GAP] > 0) | ~np.isfinite(sums[SQUARED[0]])
-        if may_have_gaps.any():
+        is_complete = not may_have_gaps.any()
+        for factor in self.factors:
+            factor.complete(self.linear[:, part], values, shift, None if is_complete else code)
+        if is_complete:
+            self.band.complete_tiles.add(range(part.start, part.stop))
+        else:
             self.gaps.search(values, np.flatnonzero(may_have_gaps), part.start, code)
 
     def _multiply(self, multipliers: np.ndarray, panel: np.ndarray, part: slice) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from dask_score.levels import Levels
 from dask_score.stats.kernels import group_sums
+from dask_score.stats.kernels.risk_sums import relative_risks
 from dask_score.stats.model.model import NullModel
 from dask_score.stats.model.tested import Scaling
 from dask_score.stats.onepass.scan import shifts_of
@@ -106,7 +107,7 @@ class _GroupedBand(NamedTuple):
     def of(cls, model: NullModel, band: Band) -> _GroupedBand:
         used = model.samples.used(band)
         if model.family.has_risk_sets:
-            multipliers = np.where(used, np.exp(model.linear_predictor(band)), 0.0)[None]
+            multipliers = relative_risks(model.linear_predictor(band), used)[None]
             null = np.vstack([multipliers, model.design.matrix(band) * multipliers])
             counted = model.samples.events(band)
         else:
@@ -128,7 +129,7 @@ class _GroupCollector(Collector[GroupSums]):
         model = self.step.model
         own = band.share_with_strips(("grouped", model.key), lambda: _GroupedBand.of(model, band))
         self.multipliers, self.rows, self.grouping = own.multipliers, own.rows, own.grouping
-        self.groups = own.grouping.groups
+        self.groups, self.complete_tiles = own.grouping.groups, band.complete_tiles
         group_sums.add_vectors(self.groups, own.null, self.null)
         group_sums.add_vectors(self.groups, own.counted, self.counts)
 
@@ -151,13 +152,14 @@ class _GroupCollector(Collector[GroupSums]):
         shift = self.shift[part]
         if np.isnan(shift).any():
             shift[:] = np.where(np.isnan(shift), shifts_of(values, code, self.rows), shift)
-        has_gap = self._add_to(self.sums[:, :, part], values, shift, code)
+        is_complete = range(part.start, part.stop) in self.complete_tiles
+        has_gap = self._add_to(self.sums[:, :, part], values, shift, None if is_complete else code)
         if self.step.fills_gaps and has_gap.any():
             if not self.absent.size:
                 self.absent = np.zeros(self.sums.shape)
             self._add_to(self.absent[:, :, part], numeric(is_gap(values, code)), np.zeros(len(shift)), np.nan)
 
-    def _add_to(self, out: np.ndarray, values: np.ndarray, shift: np.ndarray, code: float) -> np.ndarray:
+    def _add_to(self, out: np.ndarray, values: np.ndarray, shift: np.ndarray, code: float | None) -> np.ndarray:
         by_predictor = zip(out, self.multipliers, strict=True)
         return np.any([self.grouping.add_tile(sums, values, shift, code, own) for sums, own in by_predictor], axis=0)
 
