@@ -14,6 +14,8 @@ from dask_score import InputError, ScreeningWarning
 from dask_score.engine import blocks
 from dask_score.simulate import draw_response
 from dask_score.stats.fitting import expansion, newton
+from dask_score.stats.fitting.curvature import Curvature
+from dask_score.stats.steps import without_a_pass
 
 pytestmark = pytest.mark.cluster  # slow, for the many kernels that it compiles
 
@@ -245,3 +247,20 @@ def test_a_very_skewed_inverse_gaussian_response_finds_the_best_of_several_maxim
 def test_a_response_that_would_cost_its_family_its_digits_is_refused(family, y, message):
     with pytest.raises(InputError, match=message):
         screen(np.eye(50, 1), y, family)
+
+
+@pytest.mark.parametrize("curvature_error", [1e-13, -1e-13, 0.0])
+def test_a_fit_that_is_lost_in_rounding_ends_at_its_limit(curvature_error):
+    """ℓ = −e^−θ, with errors such as Cox's score and information get from being differences of large sums."""
+
+    class Rounded(newton.Objective):
+        def evaluate(self, rows, parameters):
+            slope = np.exp(-parameters)
+            curvature = np.where(slope > 1e-11, slope, curvature_error)
+            return without_a_pass(Curvature(-slope[:, 0], slope + 1e-12, curvature[:, :, None], slope[:, :0]))
+
+    with pytest.raises(StopIteration) as finished, np.errstate(all="ignore"):
+        next(newton.maximise(Rounded(), newton.Ascent.at(np.zeros((1, 1))), 1e-8))
+    fit = finished.value.value
+    assert fit.ending[0] == newton.Ending.DIVERGED
+    assert fit.gain[0] == pytest.approx(0, abs=1e-10)

@@ -17,6 +17,8 @@ MAX_PASSES = 200
 _PLATEAU = 1e-13
 # Below this one, rounding in ℓ may hide a step's gain, so the gradient judges the step.
 _NEARLY_THERE = 1e-2
+# A fit that gains less than this in so many passes is lost in rounding. Getting behind an outlier takes fewer.
+_LEAST_GAIN, _PATIENCE = 1e-8, 30
 # A step that still moves η this far, at the samples that carry its curvature, is on its way to infinity.
 DIVERGING_REACH = 0.05
 
@@ -65,6 +67,7 @@ class Ascent:
         self.length = np.ones(count)
         self.radius = np.full(count, np.inf)  # limits a change of slope, once a longer one has failed
         self.was_flat = np.zeros(count, dtype=bool)
+        self.levelled_gain = np.full(count, -np.inf)  # where a step last promised less than _LEAST_GAIN
         self.ending = np.full(count, Ending.FAILED, dtype=np.int8)
         self.information = np.full(count, np.nan)
         self.direction = np.zeros(point.shape)
@@ -80,6 +83,13 @@ class Ascent:
         self.length[rows] *= np.clip(np.nan_to_num(promised / (2 * (promised - (gain - self.gain[rows])))), 0.1, 0.5)
         self.radius[rows] = self.length[rows] * _slope_size(self.step[rows], slopes)
         return rows[np.isfinite(self.gain[rows])]
+
+    def end_stalled(self, rows: np.ndarray, earlier_gain: np.ndarray) -> np.ndarray:
+        """Near a limit, rounding in the curvature can keep the decrement above the plateau. Returns the other rows."""
+        rise = self.gain[rows] - np.minimum(earlier_gain[rows], self.levelled_gain[rows])
+        is_stalled = rise < last_decrement(_LEAST_GAIN, self.gain[rows])
+        self.ending[rows[is_stalled]] = Ending.DIVERGED
+        return rows[~is_stalled]
 
     def move_on(
         self,
@@ -117,6 +127,7 @@ class Ascent:
         self.decrement[rows] = decrement
         self.information[rows] = newton.pivots[:, -1]
         self.was_flat[rows] = flat
+        self.levelled_gain[rows] = np.where(decrement < _LEAST_GAIN, found.gain, self.levelled_gain[rows])
         self.infinite_slopes[rows] = infinite
         self.direction[rows[~flat]] = step[~flat]
 
@@ -138,8 +149,10 @@ def last_decrement(tolerance: float, gain: np.ndarray) -> np.ndarray:
 
 def maximise(objective: Objective, ascent: Ascent, tolerance: float, ceiling: np.ndarray | None = None) -> Program[Fit]:
     """Iterate until a step would move η and the shape by less than `tolerance`; that last step costs no pass."""
-    active = np.arange(len(ascent.point))
-    for _ in range(MAX_PASSES):
+    active, earlier_gain = np.arange(len(ascent.point)), ascent.gain.copy()
+    for passes in range(MAX_PASSES):
+        if passes and passes % _PATIENCE == 0:
+            active, earlier_gain = ascent.end_stalled(active, earlier_gain), ascent.gain.copy()
         if not len(active):
             break
         trial = _bounded(objective.floor, ascent.point[active] + ascent.length[active, None] * ascent.step[active])
