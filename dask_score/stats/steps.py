@@ -33,7 +33,7 @@ class Band:
     decode: Callable[[str], Any]
     of_all_strips: dict[Hashable, Any] | None = None  # where they share a process, and there is room
     # Tiles, by their columns in the strip, in which a step has found every value observed and finite.
-    complete_tiles: set[range] = field(default_factory=set)
+    gapless_tiles: set[range] = field(default_factory=set)
     _for_all_passes: dict[Hashable, Any] = field(default_factory=dict)
     _for_this_pass: dict[Hashable, Any] = field(default_factory=dict)
 

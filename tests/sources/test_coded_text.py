@@ -131,7 +131,7 @@ def test_an_unusual_column_takes_only_its_neighbours_to_pyarrow(tmp_path, left_t
         unusual = pa.concat_arrays([words(rng, 3, ROWS - 9000), words(rng, 900, 9000)])
         options["dictionary_pagesize_limit"] = 1000
     elif fault == "a large chunk":
-        monkeypatch.setattr(coded_text, "LARGEST_CHUNK_BYTES", ROWS // 2)
+        monkeypatch.setattr(coded_text, "largest_coded_chunk", lambda rows: rows // 2)
     elif fault == "another codec":
         options["compression"] = {"unusual": "zstd", "near": "snappy", "number": "none", "far": "zstd", "y": "none"}
     zeros = np.zeros(ROWS)
@@ -161,6 +161,22 @@ def test_a_job_on_decoded_pages_gives_pearsons_test_of_each_table_of_counts(tmp_
     found = read_results(run(job | {"output": tmp_path / "out", "report": False}))
     counts = [contingency.crosstab(keys_of(column), y).count for column in text.columns]
     assert_allclose(found.statistic, [chi2_contingency(own, correction=False).statistic for own in counts], rtol=1e-8)
+
+
+def test_held_chunks_are_within_the_projection_though_the_first_row_group_is_empty(tmp_path, left_to_pyarrow):
+    rows, columns = 8 * BAND_ROWS, 20
+    text = pa.concat_arrays([pa.nulls(rows, pa.string()), words(np.random.default_rng(5), 1000, rows)])
+    table = pa.table({f"x{number}": text for number in range(columns)} | {"y": np.zeros(2 * rows, "i1")})
+    pq.write_table(table, tmp_path / "x.parquet", row_group_size=rows, data_page_version="1.0")
+    features = open_job(tmp_path, {"path": "x.parquet", "categorical": True}).features
+
+    def held(width):
+        before, tiles = pa.total_allocated_bytes(), features.reader(range(rows, 2 * rows), range(width))
+        return max(pa.total_allocated_bytes() - before for _ in tiles(np.ones(width, bool)))
+
+    projected = features.reading_bytes(rows, columns) - features.reading_bytes(rows, columns - 1)
+    assert 2**20 < held(columns) / columns < projected
+    assert not left_to_pyarrow
 
 
 def test_pyarrow_takes_over_from_the_band_in_which_we_give_up(tmp_path, table, left_to_pyarrow, monkeypatch):

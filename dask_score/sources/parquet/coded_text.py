@@ -20,9 +20,8 @@ from dask_score.sources.parquet.file import OpenParquet
 from dask_score.sources.parquet.page_layout import ABSENT, CHUNK, UNREADABLE, Codec, lay_out
 from dask_score.sources.parquet.page_runs import CODE, read_codes
 from dask_score.sources.parquet.ranges import chunk_bytes
+from dask_score.sources.parquet.table import largest_coded_chunk
 
-# A chunk is held whole, as stored and decompressed. Up to this size, that takes less than pyarrow's streaming of it.
-LARGEST_CHUNK_BYTES = 2**21
 _BYTES_BETWEEN_CHUNKS = 2**14  # some writers leave a chunk's description after it
 _LONGEST_KNOWN_DICTIONARY = 2**12  # in bytes
 _NO_BYTES = np.empty(0, np.uint8)
@@ -41,15 +40,14 @@ class CodedText:
     """
 
     def __init__(self, opened: OpenParquet, group: int, leaves: Sequence[int], rows: int) -> None:
-        footer = opened.footer
-        columns = list(map(footer.schema.column, leaves))
-        chunks = list(map(footer.row_group(group).column, leaves))
+        row_group = opened.footer.row_group(group)
+        columns, chunks = list(map(opened.footer.schema.column, leaves)), list(map(row_group.column, leaves))
         codec = _shared_codec(chunks)
-        whole_sizes = [chunk.total_uncompressed_size for chunk in chunks]
-        if not all(map(_is_flat_text, columns)) or max(whole_sizes) > LARGEST_CHUNK_BYTES:
+        places, whole_sizes = list(map(chunk_bytes, chunks)), [chunk.total_uncompressed_size for chunk in chunks]
+        is_small = max(*map(len, places), *whole_sizes) <= largest_coded_chunk(row_group.num_rows)
+        if not (is_small and all(map(_is_flat_text, columns))):
             raise LeftToPyarrow
 
-        places = list(map(chunk_bytes, chunks))
         self._stored = _read_together(opened.source, places)
         self._chunks = np.zeros(len(leaves), CHUNK)
         self._chunks["start"] = [place.start - places[0].start for place in places]
@@ -104,7 +102,7 @@ def _read_together(source: pa.NativeFile, places: Sequence[range]) -> np.ndarray
     """From the start of the first place to the end of the last, which must follow one another closely."""
     start = stop = places[0].start
     for place in places:
-        if not (0 <= stop <= place.start <= stop + _BYTES_BETWEEN_CHUNKS and 0 < len(place) <= LARGEST_CHUNK_BYTES):
+        if not (place and 0 <= stop <= place.start <= stop + _BYTES_BETWEEN_CHUNKS):
             raise LeftToPyarrow
         stop = place.stop
     # Unlike `read_at`, this takes its buffer from Arrow's pool, whose pages need not be fetched anew.

@@ -20,7 +20,7 @@ from dask_score.levels import Levels
 from dask_score.sources.base import TILE_BYTES, FeatureSource, Tile, TileReader, Widened
 from dask_score.sources.features.level_tiles import LEVEL_ROW_BYTES, levels_of
 from dask_score.sources.parquet.file import ColumnFetcher, ColumnRead, OpenParquet, damaged, open_parquet
-from dask_score.sources.parquet.table import BAND_ROWS, MERGED_ROWS, ParquetTable, Run
+from dask_score.sources.parquet.table import BAND_ROWS, MERGED_ROWS, ParquetTable, Run, largest_coded_chunk
 from dask_score.sources.reading.fetching import WINDOW_BYTES
 from dask_score.sources.reading.files import InputFile
 from dask_score.sources.runs import consecutive_runs, marked_runs
@@ -170,8 +170,8 @@ class _BlockReader:
 def _neighbours(leaves: list[int]) -> Iterator[slice]:
     """Cut the leaves into those that are decoded together, which stand side by side in the file."""
     for run in consecutive_runs(np.array(leaves)):
-        width = run.stop - run.start
-        width = math.ceil(width / math.ceil(width / _DECODED_AT_ONCE))
+        pieces = math.ceil((run.stop - run.start) / _DECODED_AT_ONCE)
+        width = math.ceil((run.stop - run.start) / pieces)  # so that they are about even
         yield from (slice(first, min(first + width, run.stop)) for first in range(run.start, run.stop, width))
 
 
@@ -297,7 +297,10 @@ class ParquetFeatures(FeatureSource):
             return 0
         # The one in work as stored, decoded and in a hash table; and a band of each that is streamed.
         row_bytes = LEVEL_ROW_BYTES + 4 * self._label_bytes[0] + sum(self._label_bytes[:columns])
-        return int(self.band_rows * row_bytes)
+        # Whole chunks of coded text are held, whatever the row group from which streaming was judged.
+        held = 2 * largest_coded_chunk(self._table.tallest) if self._table.tallest > BAND_ROWS else 0
+        beyond_streaming = min(columns, len(self._label_bytes)) * max(held - self._open_column_bytes, 0)
+        return int(self.band_rows * row_bytes) + beyond_streaming
 
 
 def _describe(table: ParquetTable, form: str, kinds: set[pa.DataType], categorical: int) -> str:

@@ -166,7 +166,7 @@ def _is_usual(page: np.void, is_dictionary: bool, is_nullable: bool) -> bool:
 
 @inline
 def _count_pages(stored: np.ndarray, chunk: np.void, header: np.void) -> int:
-    """If the headers lead from the chunk's start exactly to its end."""
+    """Their number, or UNREADABLE unless the headers lead from the chunk's start exactly to its end."""
     position, count = chunk["start"], 0
     while position < chunk["stop"]:
         if not _read_header(stored, position, header):
@@ -178,7 +178,7 @@ def _count_pages(stored: np.ndarray, chunk: np.void, header: np.void) -> int:
 
 @inline
 def _describe_pages(stored: np.ndarray, chunk: np.void, pages: np.ndarray) -> bool:
-    """Returns whether they are a dictionary, and then the codes of the chunk's rows."""
+    """Returns whether the first page is a dictionary and the rest hold the codes of all the rows."""
     position, rows = chunk["start"], 0
     for number in range(chunk["dictionary_page"], chunk["stop_page"]):
         page, is_dictionary = pages[number], number == chunk["dictionary_page"]

@@ -28,6 +28,8 @@ MERGED_ROWS = 2**15
 _USUAL_PAGE_BYTES = 5 * 2**18
 _FILES_ASKED_FOR_LEVELS = 16
 _CODE_BYTES = 2
+_DICTIONARY_BYTES = 2**16
+_LARGEST_CODED_CHUNK = 2**21
 _UNNAMED_INDEX = re.compile(r"__(index_level_\d+|null_dask_index)__")
 # How Python, R and Spark spell numbers in a folder's name. A code such as 007 or 12E4 is none of these.
 _KEY_TYPES = (
@@ -54,6 +56,11 @@ class FileColumns:
 
     types: dict[str, pa.DataType]
     leaves: dict[str, int]
+
+
+def largest_coded_chunk(rows: int) -> int:
+    """The most bytes of a column in a row group that we decode ourselves. They are held, and again decompressed."""
+    return min(_CODE_BYTES * rows + _DICTIONARY_BYTES, _LARGEST_CODED_CHUNK)
 
 
 class ParquetTable:

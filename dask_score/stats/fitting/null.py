@@ -54,7 +54,7 @@ class _DescribeResiduals(SampleStep[CoMoments]):
 
 
 def fit_null(response: CodedResponse, samples: Samples, earlier: NullModel | None = None) -> Program[NullModel]:
-    """Newton's method from the response's moments, or from the fit of an `earlier` model with other covariates."""
+    """Newton's method, if any is needed, from the response's moments or an `earlier` model with other covariates."""
     model = Model(response, samples, np.zeros(0))
     statistics, sums = (yield from summary_of(_DescribeResponse(model))).members
     count = int(statistics.count)

@@ -180,7 +180,7 @@ def add_vectors_four_ways(
             _place_pairs(at(first, start), at(second, start), count, groups, at(places, 0))
             _place_pairs(at(third, start), at(fourth, start), count, groups, at(places, 1))
             one, other = ahead(at(vectors, k), start), ahead(at(vectors, min(k + 1, last)), start)
-            for i in range(count):  # all is loaded before anything is stored, which spares the processor a guess
+            for i in range(count):  # both places are loaded first, since a load may have to wait for a store
                 terms, early, late = (one[i], other[i]), at(places, 0)[i], at(places, 1)[i]
                 add_two(ahead(at(tables, 0), np.int64(early)), *terms)
                 add_two(ahead(at(tables, 1), np.int64(late)), *terms)

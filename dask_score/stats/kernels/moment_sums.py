@@ -29,7 +29,7 @@ _SLAB_ROWS = 8192  # in column order: rows whose two multipliers stay in the sec
 _SLOT = _COLUMNS + 8
 _STEP = 256  # bytes of each row, after which as many of the next rows are fetched: more would hold the sums up
 _FETCHES_AHEAD = LANES == 8  # with narrower vectors the loop is slow enough for the processor to do so better unasked
-_SHORT_RUN = 2048  # bytes, between which the processor loses the thread of a strip of longer rows
+_SHORT_RUN = 2048  # where only so many bytes of each long row are read, the processor does not fetch them unasked
 _KEPT = 8 * _STEP
 # Σwd, Σbd, Σwd², whether there is a gap, Σbd², Σcd, and Σwd³ to Σwd⁸
 _ZEROS = (0.0, 0.0, 0.0, False, 0.0, 0.0, (0.0,) * 6)

@@ -40,7 +40,7 @@ def _write_risks(eta: np.ndarray, used: np.ndarray, out: np.ndarray) -> None:
 
 
 def relative_risks(eta: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """e^η, and 0 for the samples that are left out."""
+    """e^η, and 0 for the samples that are left out. It is 0 below η = −650, and ∞ above 709."""
     out = np.empty(len(eta))
     _write_risks(eta, used.view(np.uint8), out)
     return out
@@ -61,7 +61,7 @@ def efron_sums(risk: np.ndarray, events: np.ndarray, out: np.ndarray) -> float:
             share = k / events[g]
             denominator = running - share * risk[g]
             inverse = 1.0 / denominator
-            if not 1e-200 < product * denominator < 1e200:  # one logarithm serves dozens of events
+            if not 1e-200 < product * denominator < 1e200:  # Σ log D = log Π D, begun anew before it leaves the range
                 log_sum, product = log_sum + math.log(product), 1.0
             product *= denominator
             hazard += inverse

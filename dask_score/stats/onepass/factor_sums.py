@@ -24,7 +24,7 @@ class FactorSums:
         return self.regressors.sums(self.weights[None])[1:, 0]
 
     def complete(self, linear: np.ndarray, values: np.ndarray, shift: np.ndarray, code: float | None) -> None:
-        """`linear` is multipliers × the features of a dense tile."""
+        """`linear` is multipliers × the features of a dense tile. `code` is None if that is known to have no gaps."""
         by_level = np.zeros((self.grouping.count, len(shift)))
         self.grouping.add_tile(by_level, values, shift, code, self.weights)
         raw = self.regressors.columns.joined(linear[self.place.weight], by_level, linear[self.written])

@@ -179,11 +179,11 @@ class _BandSums:
         self.squared[:2, part] = sums[SQUARED[: len(self.squared)]]
         # Sums that an infinite value has spoilt are made again by `_mend`.
         may_have_gaps = (sums[HAS_GAP] > 0) | ~np.isfinite(sums[SQUARED[0]])
-        is_complete = not may_have_gaps.any()
+        is_gapless = not may_have_gaps.any()
         for factor in self.factors:
-            factor.complete(self.linear[:, part], values, shift, None if is_complete else code)
-        if is_complete:
-            self.band.complete_tiles.add(range(part.start, part.stop))
+            factor.complete(self.linear[:, part], values, shift, None if is_gapless else code)
+        if is_gapless:
+            self.band.gapless_tiles.add(range(part.start, part.stop))
         else:
             self.gaps.search(values, np.flatnonzero(may_have_gaps), part.start, code)
 

@@ -129,7 +129,7 @@ class _GroupCollector(Collector[GroupSums]):
         model = self.step.model
         own = band.share_with_strips(("grouped", model.key), lambda: _GroupedBand.of(model, band))
         self.multipliers, self.rows, self.grouping = own.multipliers, own.rows, own.grouping
-        self.groups, self.complete_tiles = own.grouping.groups, band.complete_tiles
+        self.groups, self.gapless_tiles = own.grouping.groups, band.gapless_tiles
         group_sums.add_vectors(self.groups, own.null, self.null)
         group_sums.add_vectors(self.groups, own.counted, self.counts)
 
@@ -152,8 +152,8 @@ class _GroupCollector(Collector[GroupSums]):
         shift = self.shift[part]
         if np.isnan(shift).any():
             shift[:] = np.where(np.isnan(shift), shifts_of(values, code, self.rows), shift)
-        is_complete = range(part.start, part.stop) in self.complete_tiles
-        has_gap = self._add_to(self.sums[:, :, part], values, shift, None if is_complete else code)
+        is_gapless = range(part.start, part.stop) in self.gapless_tiles
+        has_gap = self._add_to(self.sums[:, :, part], values, shift, None if is_gapless else code)
         if self.step.fills_gaps and has_gap.any():
             if not self.absent.size:
                 self.absent = np.zeros(self.sums.shape)
