@@ -132,8 +132,10 @@ class Model:
         return statistics, self.design.matrix(band), offsets, weights
 
     def _beside_covariates(self, band: Band) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        samples, statistics = self.samples, self.statistics(band)
-        if self.baseline_hazard is not None:
+        samples = self.samples
+        if self.baseline_hazard is None:
+            statistics = self.statistics(band)
+        else:
             statistics = np.array([self.baseline_hazard[samples.groups(band)], samples.events(band)])
         offsets, weights = np.empty((0, band.count)), np.empty(0)
         if samples.has_offset and not self.family.least_squares:
