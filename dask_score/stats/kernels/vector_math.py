@@ -115,41 +115,55 @@ def _stirling_series(t: float) -> tuple[float, float, float]:
 
 
 @inline
+def _excess_by_series(t: float, series: tuple[float, float, float]) -> tuple[float, float, float]:
+    """`gamma_excess` of 1/t, from `_stirling_series` of t."""
+    remainder, slope, bend = series
+    return remainder, 0.5 + t * slope, 0.5 + t * (2.0 * slope + t * bend)
+
+
+@inline
+def _shifted_back(x: float, t: float, excess: tuple[float, float, float]) -> tuple[float, float, float]:
+    """`gamma_excess` of x, from that of z = x + 10 = 1/t.
+
+    Γ(z) = Γ(x) x (x + 1) ... (x + 9); the product's derivatives give the sums that shift ψ and ψ′.
+    """
+    remainder, first, second = excess
+    product, product_slope, product_bend = 1.0, 0.0, 0.0
+    for step in range(1, _SHIFT):
+        factor = x + step
+        product_bend = product_bend * factor + 2.0 * product_slope
+        product_slope = product_slope * factor + product
+        product *= factor
+    inverse = 1.0 / product
+    reciprocals = product_slope * inverse
+    log_share = log(x * t)
+    cube = t * t * t
+    return (
+        remainder - (x + 0.5) * log_share - log(product * (cube * cube * cube)) - _SHIFT,
+        1.0 + x * (log_share + first * t + reciprocals),
+        1.0 - x + x * x * (t + second * t * t + reciprocals * reciprocals - product_bend * inverse),
+    )
+
+
+@inline
 def gamma_excess(x: float) -> tuple[float, float, float]:
     """What is left of log Γ, ψ and ψ′ once their leading terms, which would cancel in a likelihood, are taken out.
 
     R = log Γ(x) − (x − ½) log x + x − ½ log 2π,   A = x (log x − ψ(x)),   B = x² ψ′(x) − x.
     """
     small = x < _SHIFT
-    z = x + _SHIFT if small else x
-    t = 1.0 / z
-    remainder, slope, bend = _stirling_series(t)
-    first, second = 0.5 + t * slope, 0.5 + t * (2.0 * slope + t * bend)
-
-    # Γ(z) = Γ(x) x (x + 1) ... (x + 9); the product's derivatives give the sums that shift ψ and ψ′.
-    near = min(x, float(_SHIFT))
-    product, product_slope, product_bend = 1.0, 0.0, 0.0
-    for step in range(1, _SHIFT):
-        factor = near + step
-        product_bend = product_bend * factor + 2.0 * product_slope
-        product_slope = product_slope * factor + product
-        product *= factor
-    inverse = 1.0 / product
-    reciprocals = product_slope * inverse
-    log_share = log(near * t)
-    cube = t * t * t
-    shifted = (
-        remainder - (near + 0.5) * log_share - log(product * (cube * cube * cube)) - _SHIFT,
-        1.0 + near * (log_share + first * t + reciprocals),
-        1.0 - near + near * near * (t + second * t * t + reciprocals * reciprocals - product_bend * inverse),
-    )
-    return shifted if small else (remainder, first, second)
+    t = 1.0 / (x + _SHIFT if small else x)
+    excess = _excess_by_series(t, _stirling_series(t))
+    shifted = _shifted_back(min(x, float(_SHIFT)), t, excess)
+    return shifted if small else excess
 
 
 @inline
 def stirling_remainder(t: float) -> tuple[float, float, float]:
     """R(1/t) of `gamma_excess` and its first two derivatives in t, which stay finite at t = 0."""
+    is_in_reach = t <= 1.0 / _SHIFT  # of the series itself
     x = 1.0 / max(t, 1.0 / _SHIFT)
-    remainder, first, second = gamma_excess(x)
-    series = _stirling_series(min(t, 1.0 / _SHIFT))
-    return series if t <= 1.0 / _SHIFT else (remainder, (first - 0.5) * x, (second - 2.0 * first + 0.5) * x * x)
+    shifted_t = 1.0 / (x + _SHIFT)
+    series = _stirling_series(t if is_in_reach else shifted_t)
+    remainder, first, second = _shifted_back(x, shifted_t, _excess_by_series(shifted_t, series))
+    return series if is_in_reach else (remainder, (first - 0.5) * x, (second - 2.0 * first + 0.5) * x * x)
