@@ -86,13 +86,11 @@ def fill_batch(
     """Add the offsets to η, let the family fill in the batch, and weigh each sample."""
     use_widest_vectors()
     slots = batch_slots(family.predictors, family.shapes)
-    # An array that is used after a branch costs two atomic counts of its references in each batch.
-    (first_offset, stride), offset_rows = corner(offsets, 0, first), len(offsets)
-    own, has_weights = at(weights, first), len(weights) > 0
-    for a in range(offset_rows):
-        add_scaled(ahead(work, (slots.eta + a) * STRIDE), 1.0, ahead(first_offset, a * stride), count)
+    for a in range(offsets.shape[0]):
+        add_scaled(ahead(work, (slots.eta + a) * STRIDE), 1.0, ahead(at(offsets, a), first), count)
     call_rows(family.address, work, count, family.predictors, family.shapes, shape_values, expected)
-    if has_weights:
+    if len(weights):
+        own = at(weights, first)
         for index in range(slots.value, slots.end):
             slot = ahead(work, index * STRIDE)
             for i in range(count):
@@ -146,15 +144,6 @@ def _power_sums(weight: Any, x: Any, count: int) -> tuple[float, float, float, f
         plain, linear, square = plus(plain, weight[i]), plus(linear, once), plus(square, twice)
         quartic = plus(quartic, abs(twice) * (x[i] * x[i]))
     return plain, linear, square, quartic
-
-
-@inline
-def _two_sums(first: Any, second: Any, count: int) -> tuple[float, float]:
-    use_widest_vectors()
-    first_sum = second_sum = 0.0
-    for i in range(count):
-        first_sum, second_sum = plus(first_sum, first[i]), plus(second_sum, second[i])
-    return first_sum, second_sum
 
 
 @inline
@@ -270,10 +259,8 @@ def accumulate(
                 shape = first_shape + s
                 row, cross = ahead(h, shape * size), ahead(work, (slots.weight + 1 + s) * STRIDE)
                 _project(cross, x, z, covariates, count, times, row, first_slope)
-                score = ahead(work, (slots.residual + 1 + s) * STRIDE)
-                score_sum, weight_sum = _two_sums(score, ahead(cross, shapes * STRIDE), count)
-                g[shape] += times * score_sum
-                row[shape] += times * weight_sum
+                g[shape] += times * _power_sums(ahead(work, (slots.residual + 1 + s) * STRIDE), x, count)[0]
+                row[shape] += times * _power_sums(ahead(cross, shapes * STRIDE), x, count)[0]
                 if s:
                     row[shape - 1] += times * _power_sums(ahead(cross, (2 * shapes - 1) * STRIDE), x, count)[0]
     buffer[0] = 0.0
